@@ -1,0 +1,3 @@
+from qpcontrol.cli import main
+
+main()

@@ -1,0 +1,46 @@
+"""The `qpcontrol` command. Each public module here is one subcommand, defined by its function `command`.
+
+A command imports the library inside that function, so that `--help` answers at once.
+"""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from qpcontrol.cli._output import say
+from qpcontrol.errors import InputError, QpcontrolError
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"qpcontrol {version('qpcontrol')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Optimization-based safe control. Start with: qpcontrol compare"""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. Exits 0 when the job ran, 2 for bad input and 1 for other failures."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    try:
+        for module in pkgutil.iter_modules(__path__):
+            if not module.name.startswith("_"):
+                app.command(module.name)(importlib.import_module(f"{__name__}.{module.name}").command)
+        app(arguments, prog_name="qpcontrol")
+    except QpcontrolError as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,1 @@
+"""Epidemic control: models, theory, surveillance data and fitting."""
