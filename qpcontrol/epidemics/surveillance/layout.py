@@ -1,0 +1,179 @@
+"""Giving each row its day, whether the dates run down a column, down three columns or along the header."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qpcontrol.epidemics.surveillance import grid
+from qpcontrol.epidemics.surveillance.dates import parse_dates, readings
+from qpcontrol.epidemics.surveillance.header import Sheet
+from qpcontrol.epidemics.surveillance.names import DATE_NAMES, DATE_PARTS, TOTAL_NAMES, fold
+from qpcontrol.epidemics.surveillance.numbers import is_missing, is_number
+from qpcontrol.epidemics.surveillance.selection import Selection, find_column, select
+from qpcontrol.epidemics.surveillance.wording import counted, lines, quoted, some
+from qpcontrol.errors import InputError
+
+WIDE_VALUE = "value"
+_DATE_LIKE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,5}\b|\d{1,4}[-/]\d{1,2}[-/]?$|\d{6,}$")
+
+
+@dataclass(frozen=True)
+class Records:
+    """The chosen rows as text, indexed by line, with the day of each. A wide table has been turned long."""
+
+    cells: pd.DataFrame
+    days: np.ndarray
+    date_columns: tuple[str, ...]
+
+
+def sample(cells: pd.Series, most: int = 60) -> list[str]:
+    """Some distinct cells from the whole length of a column, none of them missing."""
+    distinct = pd.unique(cells.to_numpy())
+    return [text for text in distinct[:: max(1, len(distinct) // most)] if not is_missing(text)]
+
+
+def _holds_dates(cells: pd.Series, counts: bool) -> bool:
+    texts = [text for text in sample(cells.iloc[:: max(1, len(cells) // 2000)]) if re.search(r"\d", text)]
+    dates = [text for text in texts if readings(text, counts)]
+    # Among counts in the tens of millions, a few always look like compact dates.
+    return bool(dates) and len(dates) >= len(texts) * (0.8 if all(map(is_number, texts)) else 0.4)
+
+
+def _find_date_columns(cells: pd.DataFrame, repairs: list[str]) -> list[str]:
+    keys = {name: fold(name) for name in cells.columns}
+    named = sorted((name for name in keys if keys[name] in DATE_NAMES), key=lambda name: DATE_NAMES.index(keys[name]))
+    if found := next((name for name in named if _holds_dates(cells[name], counts=True)), None):
+        return [found]
+    parts = [next((name for name in keys if keys[name] in part), "") for part in DATE_PARTS]
+    if all(parts):
+        return parts
+    dated = [name for name in list(keys)[:500] if _holds_dates(cells[name], counts="date" in keys[name])]
+    if len(dated) > 1:
+        chosen = max(dated, key=lambda name: cells[name].nunique())
+        repairs.append(f"{some(dated)} all hold dates; took {quoted(chosen)}, and --date names another")
+        return [chosen]
+    if dated or named:
+        return (dated or named)[:1]
+    raise InputError(f"no column holds dates; the columns are {some(keys, most=20)}; name one with --date")
+
+
+def _date_columns(cells: pd.DataFrame, date: str | None, repairs: list[str]) -> list[str]:
+    if date is None:
+        return _find_date_columns(cells, repairs)
+    parts = date.split(",")
+    return [find_column(name, cells.columns) for name in (parts if len(parts) == 3 and date not in cells else [date])]
+
+
+def _check_widths(sheet: Sheet, kept: pd.Index, repairs: list[str]) -> None:
+    if len(overfull := kept.intersection(sheet.overfull)):
+        raise InputError(
+            f"line {overfull[0]} has more cells than the {sheet.cells.shape[1]} of the header; "
+            "a cell that holds the separator, such as 1,234, needs quotes around it"
+        )
+    if len(short := kept.intersection(sheet.short)):
+        repairs.append(f"took the cells that are absent from the end of {lines(short)} as missing")
+
+
+def _is_total(row: Sequence[str]) -> bool:
+    return any(fold(word) in TOTAL_NAMES for cell in row for word in cell.split()[:2])
+
+
+def _skip_undated(cells: pd.DataFrame, texts: pd.Series, dated: np.ndarray, label: str, repairs: list[str]) -> None:
+    """Report notes, totals and rows with no date, and refuse a row of data whose date is mistyped."""
+    first, last = cells.index[dated][[0, -1]]
+    skipped: dict[str, list[int]] = {}
+    for line, text, row in zip(cells.index[~dated], texts[~dated], cells.to_numpy()[~dated], strict=True):
+        has_numbers = any(is_number(cell) for cell in row if cell != text)
+        if has_numbers and _is_total([text] if fold(text) else row):
+            what = "totals"
+        elif has_numbers and is_missing(text):
+            what = "numbers with no date"
+        elif has_numbers and (first < line < last or _DATE_LIKE.match(text)):
+            raise InputError(f"line {line}, {label}: {quoted(text)} is not a date; write it like 2020-03-31")
+        else:
+            what = "text that is not data"
+        skipped.setdefault(what, []).append(line)
+    for what, numbers in skipped.items():
+        example = " ".join(filter(None, cells.loc[numbers[0]]))
+        repairs.append(f"skipped {counted(len(numbers), 'row')} of {what} ({lines(numbers)}): {quoted(example)}")
+
+
+def _tall(sheet: Sheet, date: str | None, order: str | None, selection: Selection, repairs: list[str]) -> Records:
+    cells = sheet.cells
+    columns = _date_columns(cells, date, repairs)
+    texts = cells[columns[0]]
+    if len(columns) == 3:
+        joined = ("-".join(part.removesuffix(".0") for part in parts) for parts in cells[columns].to_numpy())
+        texts, order = pd.Series(list(joined), index=cells.index, dtype=object), "ymd"
+    label = f"column {some(columns)}"
+    codes, distinct = pd.factorize(texts.to_numpy())
+    found = parse_dates(list(distinct), order, lambda text: f"line {(texts == text).idxmax()}, {label}", repairs)
+    if not found:
+        raise InputError(
+            f"line {texts.index[0]}, {label}: {quoted(texts.iloc[0])} is not a date, nor is any cell below it; "
+            "write dates in full, like 2020-03-31, or name their column with --date"
+        )
+    days = np.array([found.get(text) for text in distinct], dtype="datetime64[D]")[codes]
+    dated = ~np.isnat(days)
+    if not dated.all():
+        _skip_undated(cells, texts, dated, label, repairs)
+        cells, days = cells[dated], days[dated]
+    # A row whose cells have slipped may hide its date or its region, so this comes before the selection.
+    _check_widths(sheet, cells.index, repairs)
+    chosen = select(cells, selection, order, repairs)
+    return Records(cells[chosen], days[chosen], tuple(columns))
+
+
+def _mend_header(days: np.ndarray, repairs: list[str]) -> None:
+    """Correct a mistyped date: one that repeats another and stands where the run of days lacks exactly one."""
+    for position in np.flatnonzero(pd.Index(days).duplicated(keep=False)):
+        if 0 < position < len(days) - 1 and abs(gap := days[position + 1] - days[position - 1]) == np.timedelta64(
+            2, "D"
+        ):
+            between = days[position - 1] + gap // 2
+            if between not in days:
+                repairs.append(
+                    f"the header repeats {days[position]} between {days[position - 1]} and {days[position + 1]}; "
+                    f"took that column as {between}"
+                )
+                days[position] = between
+
+
+def _wide(sheet: Sheet, order: str | None, selection: Selection, repairs: list[str]) -> Records:
+    cells, day_columns = sheet.cells, list(sheet.days)
+    found = parse_dates(list(sheet.days.values()), order, lambda _: f"line {sheet.header_line}", repairs)
+    labels = [name for name in cells.columns if name not in sheet.days]
+    if mistyped := next(filter(_DATE_LIKE.match, labels), None):
+        raise InputError(f"line {sheet.header_line}: {quoted(mistyped)} stands among dates but is not one")
+    filled = np.array([any(map(is_number, row)) for row in cells[day_columns].to_numpy()], dtype=bool)
+    if not filled.any():
+        raise InputError(f"there are no numbers below the dates on line {sheet.header_line}")
+    end = int(np.flatnonzero(filled)[-1]) + 1
+    if end < len(cells):
+        repairs.append(f"skipped {lines(cells.index[end:])}, with no numbers, below the table")
+    cells = cells.iloc[:end]
+    _check_widths(sheet, cells.index, repairs)
+    cells = cells[select(cells[labels], selection, order, repairs)]
+    if len(cells) * len(day_columns) * (len(labels) + 1) > 2 * grid.MAX_CELLS:
+        raise InputError("the table is larger than the limit once it has a row for each day; choose rows with --where")
+    long = cells[labels].iloc[np.repeat(np.arange(len(cells)), len(day_columns))]
+    long = long.rename(columns={WIDE_VALUE: f"{WIDE_VALUE} (label)"})
+    long[WIDE_VALUE] = pd.Series(cells[day_columns].to_numpy().ravel(), index=long.index, dtype=object)
+    days = np.array([found[text] for text in sheet.days.values()], dtype="datetime64[D]")
+    _mend_header(days, repairs)
+    repairs.append(f"turned {counted(len(days), 'column')} headed by a date into rows")
+    return Records(long, np.tile(days, len(cells)), ())
+
+
+def date_rows(sheet: Sheet, date: str | None, order: str | None, selection: Selection, repairs: list[str]) -> Records:
+    """The rows of `sheet` that `selection` keeps, each with its day."""
+    if not sheet.days:
+        return _tall(sheet, date, order, selection, repairs)
+    if date is not None:
+        raise InputError(f"the dates are the names of the columns on line {sheet.header_line}; leave out --date")
+    return _wide(sheet, order, selection, repairs)

@@ -1,0 +1,134 @@
+"""What agencies call things: the words by which columns and indicators are recognised."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+CORE_SERIES = ("cases", "hospital", "deaths")
+
+
+def fold(text: str) -> str:
+    """`text` without letter case, accents, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text[:200]).casefold()))
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(fold(word) for word in text.split())
+
+
+# The best name comes first: a file may date a row both by the day observed and by the day published.
+DATE_NAMES = _words(
+    """date datum fecha data jour dato daterep timevalue datereported reportdate reportingdate dateofreport
+    meldedatum observationdate specimendate datetime timestamp day tag dia giorno dt ds time updatedate
+    lastupdate week weekending weekstart дата 日付 日期 날짜"""
+)
+DATE_PARTS = (
+    _words("year yr yyyy jahr año anno année an jaar"),
+    _words("month mon mm monat mes mese mois maand"),
+    _words("day dd dayofmonth tag día giorno jour dag"),
+)
+COUNT_NAMES = _words("count counts n number total anzahl nombre cantidad aantal")
+VALUE_NAMES = _words("value values valor valeur valore wert waarde metricvalue obsvalue val") + COUNT_NAMES
+TOTAL_NAMES = _words("total totals totale totaal totales sum summe suma somme gesamt insgesamt all overall grandtotal")
+
+# Google's levels of place, finest first. A row that leaves one empty describes the whole of the level above.
+NESTED_PLACES = _words("metro_area sub_region_2 sub_region_1")
+
+_MEANINGS = {
+    "cases": """case cases infections caso casos casi cas fälle faelle fall fallzahl fallzahlen infektionen
+        neuinfektionen contagios gevallen""",
+    "confirmed": "confirmed conf positive positives positivi positivos confirmados confirmés confermati bestätigte",
+    "deaths": """death deaths dead died deceased fatalities dc décès deceduti decessi morti fallecidos fallecimientos
+        defunciones muertes muertos óbitos mortes todesfälle todesfaelle todesfall tote verstorbene overleden""",
+    "hospital": """hosp hospital hospitals hospitalized hospitalised hospitalization hospitalizations hospitalisation
+        hospitalisations hospitalisés hospitalizados hospitalisiert hospitalisierte ospedalizzati ricoverati
+        inpatients internados krankenhaus""",
+    "tests": "test tests tested tamponi pruebas testes",
+    "cumulative": "cum cumul cumulative cumulated cumulés acumulado acumulados acumuladas kumulativ kumuliert todate",
+    "total": "total totals tot totale totali totales gesamt",
+    "daily": """new daily increase incident incid nuovi nuevos nuevas novos nouveaux neu neue diarios täglich perday
+        admissions""",
+    "level": "current currently active now aktuell actuel activos attualmente occupancy occupied",
+    "": """covid covid19 n num number of in count counts reported patients people beds results pcr anzahl nombre de
+        numero bypublishdate byspecimendate bydeathdate 28days""",
+}
+_MEANING = {word: meaning for meaning, text in _MEANINGS.items() for word in _words(text)}
+_LONGEST = max(map(len, _MEANING))
+_ACTIVE_CASES = fold("totale_positivi")  # In Italy's files, those infected now, despite the "total".
+_MOBILITY = re.compile(
+    r"(?:gps)?(retailandrecreation|groceryandpharmacy|parks|transitstations|workplaces|residential|awayfromhome)"
+    r"(?:percentchangefrombaseline)?"
+)
+_MOBILITY_NAMES = {
+    fold(name): name for name in ("retail_and_recreation", "grocery_and_pharmacy", "transit_stations", "away_from_home")
+}
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """The series that a name stands for. Among several names for one series, the lowest rank is the best."""
+
+    series: str
+    rank: tuple[int, int]
+
+
+@lru_cache(maxsize=4096)
+def _split(key: str) -> tuple[str, ...] | None:
+    """The meanings of the known words that spell `key`. Letter case is no guide, since files change it."""
+    if not key:
+        return ()
+    for length in range(min(len(key), _LONGEST), 0, -1):
+        if key[:length] in _MEANING and (rest := _split(key[length:])) is not None:
+            return (_MEANING[key[:length]], *rest)
+    return None
+
+
+def meaning(name: str) -> Meaning | None:
+    """What `name` stands for. Every word must be known, so `new_cases_per_million` stands for nothing."""
+    key = fold(name)
+    if found := _MOBILITY.fullmatch(key):
+        return Meaning(_MOBILITY_NAMES.get(found[1], found[1]), (0, 0))
+    words = _split(key)
+    if not words or key == _ACTIVE_CASES:
+        return None
+    said = set(words)
+    if "tests" in said:
+        series = None if said & {"cases", "confirmed", "deaths", "hospital"} else "tests"
+    elif "deaths" in said:
+        series = "deaths"
+    elif "hospital" in said:
+        occupancy = not said & {"cumulative", "daily"}
+        return Meaning("hospital", (int("level" not in said), len(words))) if occupancy else None
+    else:
+        series = "cases" if said & {"cases", "confirmed"} else None
+    if series is None or "level" in said:
+        return None
+    return Meaning(series, (2 if "daily" in said else 0 if said & {"cumulative", "total"} else 1, len(words)))
+
+
+def qualifiers(name: str) -> set[str]:
+    """Which of `cumulative`, `total`, `daily` and `level` the words of `name` say."""
+    if fold(name) == _ACTIVE_CASES:
+        return {"level"}
+    words = _split(fold(name))
+    if words is None:
+        parts = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", name[:200])
+        words = tuple(_MEANING.get(fold(part), "") for part in parts)
+    return set(words) & {"cumulative", "total", "daily", "level"}
+
+
+def series_in_title(title: str) -> str | None:
+    """The one series that a file's name or title speaks of, as in `time_series_covid19_deaths_global`."""
+    words = [fold(word) for word in re.split(r"[\W_]+", title[:500])]
+    said = {_MEANING.get(word, word) for word in words}
+    found = said & {"cases", "deaths", "hospital", "tests", "recovered"} or ({"cases"} if "confirmed" in said else ())
+    return next(iter(found)) if len(found) == 1 else None
+
+
+def is_known(name: str) -> bool:
+    """Whether `name` is one that a header is likely to hold."""
+    key = fold(name)
+    return key in DATE_NAMES or key in VALUE_NAMES or any(key in part for part in DATE_PARTS) or bool(meaning(name))
