@@ -145,7 +145,14 @@ def _text_grid(data: bytes, encoding: str | None, repairs: list[str]) -> Grid:
         raise InputError(f"the file is longer than the limit of {MAX_ROWS:,} lines")
     stated = re.match(r'"?sep=([,;\t|])', start, re.IGNORECASE)
     separator = stated[1] if stated else _separator(text)
-    return _collect(_records(text.rstrip("\x1a"), separator), separator)
+    grid = _collect(_records(text.rstrip("\x1a"), separator), separator)
+    if start.startswith('"') and all(len(row) == 1 for row in grid.rows):
+        # A spreadsheet that opened the file with the wrong separator saves each line as one cell.
+        text = "\n".join(row[0] if row else "" for _, row in _records(text, separator))
+        separator = _separator(text)
+        repairs.append("took off the quotes around whole lines")
+        return _collect(_records(text, separator), separator)
+    return grid
 
 
 def _cell_text(value: object) -> str:

@@ -17,6 +17,7 @@ from qpcontrol.epidemics.surveillance.wording import lines, quoted, some
 from qpcontrol.errors import InputError
 
 _SEARCHED_ROWS = 100
+_SURE_SCORE = 6  # That of two known names.
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ def _day_positions(row: list[str], below: list[str]) -> list[int]:
     plain = [cell for cell in row if is_number(cell) and not readings(cell)]
     if len(plain) > 2 and not positions and all(readings(cell, counts=True) for cell in plain):
         serials = [readings(cell, counts=True)["ymd"].toordinal() for cell in plain]
-        if set(np.diff(serials)) in ({1}, {7}):
+        if set(np.diff(serials)) in ({1}, {7}, {-1}, {-7}):
             positions, plain = [position for position, cell in enumerate(row) if is_number(cell)], []
     if len(positions) < 2 or len(plain) >= len(positions) or (plain and len(positions) < 5):
         return []
     under = [below[position] for position in positions if position < len(below)]
     values = sum(is_missing(cell) or (is_number(cell) and not readings(cell)) for cell in under)
-    return positions if 2 * values > len(under) and (len(positions) > 4 or any(map(is_number, under))) else []
+    return positions if 2 * values > len(under) and (len(positions) > 4 or sum(map(is_number, under)) > 1) else []
 
 
 def _find(rows: list[list[str]], wanted: Collection[str]) -> tuple[int | None, list[int]]:
@@ -65,7 +66,7 @@ def _find(rows: list[list[str]], wanted: Collection[str]) -> tuple[int | None, l
         words = {cell for cell in filled if not _is_value(cell) and not (is_missing(cell) and not is_known(cell))}
         if any(map(readings, filled)):
             records += sum(map(_is_value, filled)) > 1
-            if records > 2:
+            if records > 2 or (best == position - 1 and best_score >= _SURE_SCORE):
                 break
         elif len(row) > 1 and (not following or any(_is_value(cell) for other in following for cell in other[:200])):
             score = len(words) + 2 * sum(is_known(cell) or fold(cell) in wanted for cell in words)

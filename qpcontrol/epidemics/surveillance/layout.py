@@ -40,6 +40,8 @@ def sample(cells: pd.Series, most: int = 60) -> list[str]:
 def _holds_dates(cells: pd.Series, counts: bool) -> bool:
     texts = [text for text in sample(cells.iloc[:: max(1, len(cells) // 2000)]) if re.search(r"\d", text)]
     dates = [text for text in texts if readings(text, counts)]
+    if counts and texts and readings(texts[0]):  # Under a date's name, this is enough, however many notes follow.
+        return True
     # Among counts in the tens of millions, a few always look like compact dates.
     return bool(dates) and len(dates) >= len(texts) * (0.8 if all(map(is_number, texts)) else 0.4)
 
@@ -47,18 +49,18 @@ def _holds_dates(cells: pd.Series, counts: bool) -> bool:
 def _find_date_columns(cells: pd.DataFrame, repairs: list[str]) -> list[str]:
     keys = {name: fold(name) for name in cells.columns}
     named = sorted((name for name in keys if keys[name] in DATE_NAMES), key=lambda name: DATE_NAMES.index(keys[name]))
-    if found := next((name for name in named if _holds_dates(cells[name], counts=True)), None):
-        return [found]
+    known = next((name for name in named if _holds_dates(cells[name], counts=True)), None)
     parts = [next((name for name in keys if keys[name] in part), "") for part in DATE_PARTS]
-    if all(parts):
+    if known is None and all(parts):
         return parts
-    dated = [name for name in list(keys)[:500] if _holds_dates(cells[name], counts="date" in keys[name])]
-    if len(dated) > 1:
-        chosen = max(dated, key=lambda name: cells[name].nunique())
-        repairs.append(f"{some(dated)} all hold dates; took {quoted(chosen)}, and --date names another")
+    dated = [name for name in list(keys)[:500] if _holds_dates(cells[name], name == known or "date" in keys[name])]
+    if known or dated:
+        chosen = known or max(dated, key=lambda name: cells[name].nunique())
+        if len(dated) > 1:
+            repairs.append(f"{some(dated)} hold dates; took {quoted(chosen)}, and --date names another")
         return [chosen]
-    if dated or named:
-        return (dated or named)[:1]
+    if named:
+        return named[:1]
     raise InputError(f"no column holds dates; the columns are {some(keys, most=20)}; name one with --date")
 
 
@@ -80,7 +82,22 @@ def _check_widths(sheet: Sheet, kept: pd.Index, repairs: list[str]) -> None:
 
 
 def _is_total(row: Sequence[str]) -> bool:
-    return any(fold(word) in TOTAL_NAMES for cell in row for word in cell.split()[:2])
+    return any(fold(word) in (*TOTAL_NAMES, "average", "mean") for cell in row for word in cell.split()[:2])
+
+
+def _repeats_header(row: Sequence[str], columns: pd.Index) -> bool:
+    return all(fold(cell) in fold(name) for cell, name in zip(row, columns, strict=True))
+
+
+def _without_dated_notes(cells: pd.DataFrame, dated: np.ndarray) -> np.ndarray:
+    """`dated` without notes below the table that have a date in its column, such as `Last updated,2020-04-01`."""
+    dated, firsts = dated.copy(), cells.iloc[:, 0].to_numpy()
+    for position in np.flatnonzero(dated)[:0:-1][:10]:
+        label = firsts[position]
+        if any(map(is_number, cells.iloc[position])) or readings(label) or label in firsts[:position]:
+            break
+        dated[position] = False
+    return dated
 
 
 def _skip_undated(cells: pd.DataFrame, texts: pd.Series, dated: np.ndarray, label: str, repairs: list[str]) -> None:
@@ -88,19 +105,34 @@ def _skip_undated(cells: pd.DataFrame, texts: pd.Series, dated: np.ndarray, labe
     first, last = cells.index[dated][[0, -1]]
     skipped: dict[str, list[int]] = {}
     for line, text, row in zip(cells.index[~dated], texts[~dated], cells.to_numpy()[~dated], strict=True):
-        has_numbers = any(is_number(cell) for cell in row if cell != text)
+        numeric = np.array([cell != text and is_number(cell) for cell in row])
+        has_numbers = numeric.any()
         if has_numbers and _is_total([text] if fold(text) else row):
             what = "totals"
         elif has_numbers and is_missing(text):
             what = "numbers with no date"
-        elif has_numbers and (first < line < last or _DATE_LIKE.match(text)):
+        elif has_numbers and (first < line < last or _DATE_LIKE.match(text) or numeric.sum() > 1):
             raise InputError(f"line {line}, {label}: {quoted(text)} is not a date; write it like 2020-03-31")
+        elif first < line < last and fold(text) in DATE_NAMES and not _repeats_header(row, cells.columns):
+            raise InputError(f"line {line}: a second table with other columns begins; keep one table in a file")
         else:
             what = "text that is not data"
         skipped.setdefault(what, []).append(line)
     for what, numbers in skipped.items():
         example = " ".join(filter(None, cells.loc[numbers[0]]))
         repairs.append(f"skipped {counted(len(numbers), 'row')} of {what} ({lines(numbers)}): {quoted(example)}")
+
+
+def _fill_down(cells: pd.DataFrame, selection: Selection, repairs: list[str]) -> pd.DataFrame:
+    """Repeat labels that stand only in the first row of their block, as merged cells and pivot tables leave them."""
+    names = [*selection.where, *selection.exclude, *selection.sum_over, *filter(None, [selection.by])]
+    for column in dict.fromkeys(find_column(name, cells.columns) for name in names):
+        given = cells[column] != ""
+        if given.iloc[0] and 2 * given.sum() <= len(cells) and cells[column][given].is_unique:
+            cells = cells.copy()
+            cells[column] = cells[column].where(given).ffill()
+            repairs.append(f"repeated each label of {quoted(column)} in the empty cells below it")
+    return cells
 
 
 def _tall(sheet: Sheet, date: str | None, order: str | None, selection: Selection, repairs: list[str]) -> Records:
@@ -119,12 +151,13 @@ def _tall(sheet: Sheet, date: str | None, order: str | None, selection: Selectio
             "write dates in full, like 2020-03-31, or name their column with --date"
         )
     days = np.array([found.get(text) for text in distinct], dtype="datetime64[D]")[codes]
-    dated = ~np.isnat(days)
+    dated = _without_dated_notes(cells, ~np.isnat(days))
     if not dated.all():
         _skip_undated(cells, texts, dated, label, repairs)
         cells, days = cells[dated], days[dated]
     # A row whose cells have slipped may hide its date or its region, so this comes before the selection.
     _check_widths(sheet, cells.index, repairs)
+    cells = _fill_down(cells, selection, repairs)
     chosen = select(cells, selection, order, repairs)
     return Records(cells[chosen], days[chosen], tuple(columns))
 

@@ -28,6 +28,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_LARGEST = 1e100  # Far above any count, and low enough that no sum overflows.
 _OTHER = {".": ",", ",": "."}
 
 
@@ -55,7 +56,7 @@ def to_number(text: str, decimal: str) -> float:
     if not found:
         return math.nan
     value = float((found[0].replace(found["mark"], "") if found["mark"] else found[0]).replace(",", "."))
-    return value if math.isfinite(value) else math.nan
+    return value if abs(value) < _LARGEST else math.nan
 
 
 def is_number(text: str) -> bool:

@@ -152,7 +152,6 @@ def choose_sources(
     """The source of each series, with cases, hospital and deaths first. `labelling` columns are not searched."""
     offer = _offer(records, bool(sheet.days), value, labelling)
     sources = {series: offer.named(name) for series, name in requested.items() if name and name != AUTO}
-    named = bool(sources)
     for series in dict.fromkeys([*CORE_SERIES, *requested]):
         if series in sources or requested.get(series, AUTO) is None:
             continue
@@ -160,11 +159,12 @@ def choose_sources(
             sources[series] = source
         elif series in requested:
             raise InputError(f"found no column for {quoted(series)}; name it with {_option_for(series, 'COLUMN')}")
-        elif not named and (unread := _best(series, offer.columns, labelling)):
-            if sample(records.cells[unread[0]]):
-                sources[series] = Source(unread[0])  # Reading it names the cell that is not a number.
+        elif unread := _best(series, offer.columns, {*labelling, *(source.name for source in sources.values())}):
+            texts = sample(records.cells[unread[0]])
+            if not texts or any(text[0].isdigit() for text in texts):
+                sources[series] = Source(unread[0])  # It is empty, or reading it names the cell that is no number.
             else:
-                repairs.append(f"left out {series}: the column {quoted(unread[0])} has no values")
+                repairs.append(f"left out {series}: the column {quoted(unread[0])} holds text, like {quoted(texts[0])}")
     if not sources:
         sources = _unnamed(offer, sheet, file_name, repairs)
     order = [series for series in dict.fromkeys([*CORE_SERIES, *requested, *sources]) if series in sources]
