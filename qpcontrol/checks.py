@@ -1,0 +1,87 @@
+"""Turning what users pass into checked numbers and arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qpcontrol.errors import InputError, shorten, unknown
+
+Array = NDArray[np.float64]
+
+
+def number(value: Any, what: str, *, infinite: bool = False) -> float:
+    """`value` as a float that is finite, or at least no NaN if `infinite`."""
+    try:
+        if isinstance(value, str | bytes | bool | complex):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a number, got {shorten(value)}") from None
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"{what} must be a finite number, got {result}")
+    return result
+
+
+def positive(value: Any, what: str, *, or_zero: bool = False) -> float:
+    """`value` as a finite float above zero."""
+    result = number(value, what)
+    if result < 0 or (result == 0 and not or_zero):
+        raise InputError(f"{what} must be {'zero or more' if or_zero else 'positive'}, got {result:g}")
+    return result
+
+
+def count(value: Any, what: str, most: int, least: int = 1) -> int:
+    """`value` as a whole number from `least` to `most`."""
+    result = number(value, what)
+    if result != int(result) or not least <= result <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, got {shorten(value)}")
+    return int(result)
+
+
+def by_name(values: Any, names: Sequence[str], kind: str, default: Sequence[Any] | None = None) -> list[Any]:
+    """One item for each of `names`, from a mapping by name, a sequence in order, or a single item for one name.
+
+    With a `default`, a mapping may leave names out and a single item serves for all.
+    """
+    if hasattr(values, "keys"):
+        given: Mapping[str, Any] = dict(values)
+        for name in given:
+            if name not in names:
+                raise unknown(kind, name, names)
+        if default is not None:
+            return [given.get(name, item) for name, item in zip(names, default, strict=True)]
+        missing = [name for name in names if name not in given]
+        if missing:
+            raise InputError(f"no value for the {kind}{'s' * (len(missing) > 1)} {', '.join(missing)}")
+        return [given[name] for name in names]
+    if hasattr(values, "__array__") and not hasattr(values, "is_symbolic"):
+        array = np.asarray(values)
+        values = (array.ravel() if array.size == max(array.shape, default=0) else array).tolist()
+    if not isinstance(values, Sequence) or isinstance(values, str):
+        values = [values] * (1 if default is None else len(names))
+    if len(values) != len(names):
+        raise InputError(f"expected one value for each {kind} ({', '.join(names)}): {len(names)}, got {len(values)}")
+    return list(values)
+
+
+def vector(values: Any, names: Sequence[str], kind: str, default: Sequence[float] | None = None) -> Array:
+    """Finite numbers in the order of `names`; `values` is as for `by_name`."""
+    if type(values) is np.ndarray and values.shape == (len(names),) and values.dtype == float:
+        if np.isfinite(values).all():
+            return values.copy()
+    elif hasattr(values, "full"):
+        values = values.full()
+    items = by_name(values, names, kind, default)
+    return np.array([number(item, f"the {kind} {name}") for name, item in zip(names, items, strict=True)])
+
+
+def choice(value: Any, options: Sequence[str], kind: str) -> str:
+    """`value`, which must be one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise unknown(kind, value, options)
+    return value

@@ -1,0 +1,1 @@
+"""Limits and constraints. Each gives its own rows of the QP."""

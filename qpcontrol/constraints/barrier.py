@@ -1,0 +1,72 @@
+"""Control barrier functions of any relative degree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qpcontrol.constraints.class_k import apply_gain, as_gain
+from qpcontrol.constraints.limit import Limit
+from qpcontrol.constraints.rows import Level, Row, firmness
+from qpcontrol.errors import InputError, place
+from qpcontrol.modeling.calculus import relative_degree, time_derivative
+from qpcontrol.modeling.model import Scope
+
+
+class Barrier(Limit):
+    """A limit h >= 0, kept by a (higher-order) control barrier function.
+
+    With ψ₀ = h and ψₖ = dψₖ₋₁/dt + αₖ(ψₖ₋₁), the row is ψᵣ >= 0, where the relative degree r is the first k at which
+    an input appears. If ψ₀ … ψᵣ₋₁ are all non-negative at the start, the model is exact and the row holds at every
+    instant, the limit is kept (Xiao and Belta, "High-order control barrier functions").
+
+    Args:
+        condition: The limit, as for `Limit`.
+        gains: One gain for all α, or one for each derivative, innermost first. A number g means α(h) = g·h and
+            becomes the parameter `NAME.gain1`, `NAME.gain2`, …. Text in `h`, or a function, is any class-K function.
+        name: The name in conflicts, tables and plots. By default it is the condition's text.
+        penalty: Makes the barrier soft, at this price for a unit of slack.
+        slack: With a penalty, `"exact"` gives way only where the hard problem has no solution, and `"quadratic"`
+            always trades slack against the objective.
+        priority: Among hard constraints in conflict, the one with the larger number is kept.
+    """
+
+    def __init__(
+        self,
+        condition: Any,
+        gains: Any = 1.0,
+        *,
+        name: str | None = None,
+        penalty: float | None = None,
+        slack: str = "exact",
+        priority: float | None = None,
+    ) -> None:
+        super().__init__(condition, name=name)
+        with place(f"the barrier {self.name!r}"):
+            several = isinstance(gains, list | tuple) or (isinstance(gains, np.ndarray) and gains.ndim > 0)
+            self.gains = tuple(as_gain(gain) for gain in (gains if several else [gains]))
+            self.firmness = firmness(penalty, slack, priority)
+
+    def levels(self, scope: Scope) -> list[Level]:
+        """ψ₀ … ψᵣ. Only the last depends on the input."""
+        levels = [Level(self.gauge(scope).margin)]
+        with place(f"the barrier {self.name!r}"):
+            degree = relative_degree(scope, levels[0].value, self.name)
+            if degree and len(self.gains) not in (1, degree):
+                raise InputError(
+                    f"it has relative degree {degree}, so it takes one gain"
+                    + f" or {degree}" * (degree > 1)
+                    + f"; got {len(self.gains)}"
+                )
+            for k in range(degree):
+                below = levels[-1] = Level(scope.at_rest(levels[-1].value), levels[-1].decay, levels[-1].gain)
+                gain = self.gains[k % len(self.gains)]
+                decay, factor = apply_gain(scope, gain, below.value, f"{self.name}.gain{k + 1}")
+                levels.append(Level(time_derivative(scope, below.value) + decay, decay, factor))
+        return levels
+
+    def rows(self, scope: Scope) -> list[Row]:
+        """The one row ψᵣ >= 0."""
+        *sets, last = self.levels(scope)
+        return [Row(self.name, last.value, levels=tuple(sets), **self.firmness)]

@@ -1,0 +1,81 @@
+"""What a constraint gives a safety filter: rows that are affine in the input."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import casadi as ca
+
+from qpcontrol.checks import choice, number, positive
+from qpcontrol.errors import InputError, shorten
+from qpcontrol.modeling.model import Scope
+
+
+@dataclass(frozen=True)
+class Level:
+    """One of a barrier's nested sets, `value >= 0`.
+
+    Above the limit itself, `value` is the rate of the level below plus `decay`, which is `gain` times that level, or
+    a class-K function of it where `gain` is NaN.
+    """
+
+    value: ca.SX
+    decay: ca.SX | float = math.nan
+    gain: ca.SX | float = math.nan
+
+
+@dataclass(frozen=True)
+class Row:
+    """The condition `value >= 0`, where `value` is affine in the input. Rows may share a name.
+
+    A finite `penalty` makes the row soft: its slack costs `penalty * slack`, or `penalty * slack**2 / 2` if
+    `quadratic`. One unit of slack moves the row by one input range, or adds `slack_unit` to `value` if that is given.
+    Among hard rows in conflict, those of larger `priority` are kept. `levels` are the sets that the row protects.
+    """
+
+    name: str
+    value: ca.SX
+    penalty: float = math.inf
+    quadratic: bool = False
+    priority: float = 0.0
+    slack_unit: ca.SX | None = None
+    levels: tuple[Level, ...] = ()
+
+
+@runtime_checkable
+class Constraint(Protocol):
+    """Anything that a safety filter can enforce."""
+
+    name: str
+
+    def rows(self, scope: Scope) -> list[Row]:
+        """The rows, in the symbols of `scope`."""
+
+
+def firmness(penalty: float | None, slack: str, priority: float | None) -> dict[str, Any]:
+    """The arguments of `Row` for a constraint's `penalty`, `slack` and `priority` options."""
+    choice(slack, ("exact", "quadratic"), "kind of slack")
+    if penalty is None:
+        return {"priority": 0.0 if priority is None else number(priority, "priority", infinite=True)}
+    if priority is not None:
+        raise InputError("give a penalty (soft) or a priority (hard), not both")
+    return {"penalty": positive(penalty, "penalty"), "quadratic": slack == "quadratic"}
+
+
+def checked_name(name: Any, default: str) -> str:
+    """A constraint's name."""
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(f"a name must be text that is not empty, got {shorten(name)}")
+    return default if name is None else name
+
+
+def require_distinct(names: Iterable[str]) -> None:
+    """Refuse two constraints of one name."""
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"two constraints are named {name!r}; give each its own name=")
+        seen.add(name)

@@ -1,0 +1,155 @@
+"""Expressions over names, independent of any model: from text, numbers, SX, Python functions or tables."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import keyword
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+
+from qpcontrol.checks import choice, number
+from qpcontrol.errors import InputError, shorten, unknown
+from qpcontrol.modeling.parser import Parser
+
+MAX_TABLE_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """A value given at increasing `times`. It is held or interpolated between them, and constant beyond them."""
+
+    times: Sequence[float]
+    values: Sequence[float]
+    interpolation: str = "hold"
+
+    def __post_init__(self) -> None:
+        choice(self.interpolation, ("hold", "linear"), "interpolation")
+        if not 1 <= len(self.times) <= MAX_TABLE_ROWS or len(self.times) != len(self.values):
+            raise InputError(
+                f"a table needs as many values as times, from 1 to {MAX_TABLE_ROWS:,}; "
+                f"got {len(self.times)} times and {len(self.values)} values"
+            )
+        object.__setattr__(self, "times", tuple(number(time, "a table's time") for time in self.times))
+        object.__setattr__(self, "values", tuple(number(value, "a table's value") for value in self.values))
+        for earlier, later in itertools.pairwise(self.times):
+            if later <= earlier:
+                raise InputError(f"a table's times must increase, but {later:g} follows {earlier:g}")
+
+    def at(self, t: ca.SX) -> ca.SX:
+        """The value at the symbolic time `t`."""
+        value = ca.SX(self.values[0])
+        for (start, old), (end, new) in itertools.pairwise(zip(self.times, self.values, strict=True)):
+            if self.interpolation == "linear":
+                value = ca.if_else(t >= start, old + (new - old) * (t - start) / (end - start), value)
+            else:
+                value = ca.if_else(t >= end, new, value)
+        return ca.if_else(t >= self.times[-1], self.values[-1], value)
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A scalar formula whose `names` are bound when it is used. `breaks` are times at which it may jump."""
+
+    text: str
+    names: tuple[str, ...]
+    function: ca.Function
+    breaks: tuple[float, ...] = ()
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+    def bind(self, symbols: Mapping[str, Any]) -> ca.SX:
+        """The formula with each name replaced by its symbol. `pi` is known unless `symbols` has its own."""
+        for name in self.names:
+            if name not in symbols and name != "pi":
+                raise InputError(f"{unknown('name', name, symbols)} (in {shorten(self.text)})")
+        return self.function(ca.SX(ca.vertcat(*(symbols.get(name, math.pi) for name in self.names))))
+
+    @property
+    def constant(self) -> float | None:
+        """The value, if the formula has no names."""
+        return None if self.names else float(self.bind({}))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`smaller <= larger`, or their equality if `equal`."""
+
+    text: str
+    smaller: Expression
+    larger: Expression
+    equal: bool = False
+
+
+def as_expression(source: Any) -> Expression:
+    """An `Expression` from text, a number, a `Table`, SX, or a function whose arguments are named for what they take."""
+    if isinstance(source, Expression):
+        return source
+    if isinstance(source, str):
+        return _close(Parser(source).expression(), source.strip())
+    if isinstance(source, Table):
+        return replace(_close(source.at(ca.SX.sym("t")), "a table"), breaks=tuple(source.times))
+    return _close(_symbolic(source))
+
+
+def as_comparison(source: Any) -> Comparison:
+    """A `Comparison` from text, SX or a function. SX that is no comparison is taken as `source >= 0`."""
+    if isinstance(source, Comparison):
+        return source
+    if isinstance(source, str):
+        left, operator, right = Parser(source).comparison()
+        smaller, larger = (right, left) if operator.startswith(">") else (left, right)
+        return Comparison(source.strip(), _close(*smaller), _close(*larger), operator == "==")
+    value = _symbolic(source)
+    equal = value.is_op(ca.OP_EQ)
+    compares = equal or value.is_op(ca.OP_LE) or value.is_op(ca.OP_LT)
+    first, second = (_close(side) for side in ((value.dep(0), value.dep(1)) if compares else (ca.SX(0), value)))
+    return Comparison(f"{first.text} {'==' if equal else '<='} {second.text}", first, second, equal)
+
+
+def trace(function: Callable[..., Any], *arguments: ca.SX) -> Any:
+    """Call a user's function on symbols."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        raise InputError(
+            f"the function {getattr(function, '__name__', '')} cannot be evaluated on symbols; write it with "
+            f"arithmetic and casadi functions, and casadi.if_else for a branch ({str(error)[-200:].strip()})"
+        ) from error
+
+
+def _symbolic(source: Any) -> ca.SX:
+    if callable(source) and not isinstance(source, ca.SX | ca.MX):
+        arguments = inspect.signature(source).parameters.values()
+        names = [argument.name for argument in arguments if argument.default is argument.empty]
+        # `lambda` cannot name an argument, so `lambda_` stands for it.
+        source = trace(source, *(ca.SX.sym(name[:-1] if keyword.iskeyword(name[:-1]) else name) for name in names))
+    if isinstance(source, ca.MX):
+        symbols = ca.symvar(source)
+        source = ca.Function("f", symbols, [source]).call([ca.SX.sym(s.name(), s.sparsity()) for s in symbols])[0]
+    if not isinstance(source, ca.SX):
+        source = ca.SX(number(source, "an expression that is no text, function, table or CasADi expression"))
+    if source.numel() != 1:
+        raise InputError(f"expected one value, got an expression of shape {source.shape}")
+    return ca.densify(ca.SX(source))
+
+
+def _close(value: ca.SX, text: str | None = None) -> Expression:
+    found = ca.symvar(value)
+    symbols = {symbol.name(): ca.SX.sym(symbol.name()) for symbol in found}
+    if found:
+        value = ca.substitute(value, ca.vertcat(*found), ca.vertcat(*(symbols[symbol.name()] for symbol in found)))
+    function = ca.Function("expression", [ca.SX(ca.vertcat(*symbols.values()))], [value])
+    text = str(value)[:200] if text is None else text
+    for k in range(function.n_instructions()):
+        if function.instruction_id(k) == ca.OP_CONST and not math.isfinite(function.instruction_constant(k)):
+            raise InputError(
+                f"{shorten(text)} holds a number that is not finite "
+                "(functions of the math module turn a symbol into NaN: use casadi's)"
+            )
+    return Expression(text, tuple(symbols), function)

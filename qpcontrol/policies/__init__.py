@@ -1,0 +1,1 @@
+"""Policies: the safety filter and its rivals."""

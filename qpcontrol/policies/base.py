@@ -1,0 +1,202 @@
+"""What every policy offers: a step at one state, and a controller that holds the memory of one run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array, number
+from qpcontrol.constraints.limit import Limit
+from qpcontrol.errors import InfeasibleError, SolverError
+from qpcontrol.modeling.evaluate import Evaluator
+from qpcontrol.modeling.model import Model, Scope
+from qpcontrol.modeling.parameters import Parameters
+from qpcontrol.qp.symbolic import STATUSES
+
+
+class Step:
+    """One decision: the input `u`, always within bounds, and its `status`.
+
+    The status is `"optimal"`; `"relaxed"` if a soft constraint gave way; `"infeasible"` if the hard ones cannot all be
+    met, so that `u` is the least violating; or `"failed"` if the solver gave no usable answer, so that `u` is a
+    fallback. `message` says more where there is more to say.
+    """
+
+    def __init__(self, u: Array, status: str = "optimal", message: str = "") -> None:
+        self.u = u
+        self.status = status
+        self.message = message
+
+    @property
+    def conflict(self) -> tuple[str, ...]:
+        """The names of the constraints that an infeasible step could not meet together."""
+        return ()
+
+    def accepted(self) -> Array:
+        """`u`, unless the step is infeasible or failed, which raises."""
+        if self.status == "infeasible":
+            names = ", ".join(self.conflict) or "the limits"
+            advice = "solve(x) gives the least-violating input instead of raising"
+            raise InfeasibleError(f"no input meets all of: {names}. {advice}", self)
+        if self.status == "failed":
+            raise SolverError(self.message or "the policy gave no usable input")
+        return self.u
+
+    def __repr__(self) -> str:
+        conflict = f", conflict={self.conflict}" if self.conflict else ""
+        return f"Step(u={self.u.tolist()}, status={self.status!r}{conflict})"
+
+
+@dataclass(frozen=True)
+class Law:
+    """A policy as formulas, which lets it run in compiled code.
+
+    `output` maps `(t, x, memory, previous input, period, p)` to the input and a status code. `update`, which comes
+    first, maps `(t, x, memory, p)` to the memory; it should be piecewise constant, like a relay's state or a mode.
+    """
+
+    output: ca.Function
+    update: ca.Function | None = None
+    memory: tuple[float, ...] = ()
+
+    @classmethod
+    def build(
+        cls,
+        scope: Scope,
+        u: ca.SX,
+        status: ca.SX | float = 0,
+        *,
+        memory: ca.SX | None = None,
+        update: ca.SX | None = None,
+        start: tuple[float, ...] = (),
+    ) -> Law:
+        """The law for formulas in `scope`. `memory` are further symbols, with the new values `update`."""
+        memory = ca.SX(0, 1) if memory is None else memory
+        output = scope.function(u, status, of=[scope.t, scope.x, memory, scope.previous, scope.period])
+        return cls(output, None if update is None else scope.function(update, of=[scope.t, scope.x, memory]), start)
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a controller is told about its run. `period` is None under continuous feedback, `duration` if unknown."""
+
+    period: float | None
+    duration: float | None
+    previous: Array
+
+
+class Controller:
+    """The memory of one policy in one run. A subclass gives `decide`."""
+
+    def __init__(self, policy: Policy, setting: Setting) -> None:
+        self.model = policy.model
+        self.setting = setting
+        self.previous = setting.previous
+
+    def step(self, x: Any, t: float = 0.0) -> Step:
+        """Decide at the state `x`, and remember the decision."""
+        state, time = self.model.state(x), number(t, "the time")
+        self.remember(time, state)
+        step = self.decide(time, state)
+        self.previous = step.u
+        return step
+
+    def decide(self, t: float, x: Array) -> Step:
+        """The decision with the memory as it is."""
+        raise NotImplementedError
+
+    def remember(self, t: float, x: Array) -> None:
+        """Update the memory before a decision."""
+
+    def would_switch(self, t: float, x: Array) -> bool:
+        """Whether `remember` would change the memory. Under continuous feedback, the first such time is located."""
+        return False
+
+
+class LawController(Controller):
+    """Runs a `Law`."""
+
+    def __init__(self, policy: Policy, setting: Setting, law: Law) -> None:
+        super().__init__(policy, setting)
+        self._parameters = policy.parameters.vector
+        self._output = Evaluator(law.output)
+        self._update = None if law.update is None else Evaluator(law.update)
+        self._period = setting.period or np.nan
+        self.memory = np.array(law.memory, dtype=float)
+
+    def decide(self, t: float, x: Array) -> Step:
+        u, status = self._output(t, x, self.memory, self.previous, self._period, self._parameters)
+        return Step(u, STATUSES[int(status[0])])
+
+    def remember(self, t: float, x: Array) -> None:
+        if self._update is not None:
+            (self.memory,) = self._update(t, x, self.memory, self._parameters)
+
+    def would_switch(self, t: float, x: Array) -> bool:
+        return self._update is not None and (self._update(t, x, self.memory, self._parameters)[0] != self.memory).any()
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """What a policy was given, and what it answered, at each decision of a run."""
+
+    t: Array
+    x: Array
+    u: Array
+    previous: Array
+    status: np.ndarray
+    period: float | None = None
+    messages: dict[int, str] = field(default_factory=dict)
+
+
+class Policy:
+    """A rule for choosing the input. A subclass sets a `law`, or gives its own `controller`.
+
+    A policy holds no memory of any run, so it can be shared between runs and pickled. `parameters` can be changed
+    between steps. `timing` says how `simulate` runs it: `"held"` for a period, `"exact"` (always continuous, with
+    switches located), or `"either"` as the run asks. It also decides at the times `breaks`.
+    """
+
+    timing: Literal["held", "exact", "either"] = "either"
+    law: Law | None = None
+    period: float | None = None
+    breaks: tuple[float, ...] = ()
+
+    def __init__(self, scope: Scope, limits: tuple[Limit, ...] = ()) -> None:
+        self.model: Model = scope.model
+        self.limits = limits
+        self.parameters: Parameters = scope.parameters()
+
+    def __call__(self, x: Any, t: float = 0.0) -> Array:
+        """The input at the state `x`. Raises `InfeasibleError` if the hard constraints cannot be met."""
+        return self.solve(x, t).accepted()
+
+    def solve(self, x: Any, t: float = 0.0) -> Step:
+        """The first step of a run that starts at `x`. Does not raise for infeasibility."""
+        return self.start().step(x, t)
+
+    def start(self, period: float | None = None, *, duration: float | None = None, previous: Any = None) -> Controller:
+        """A controller with fresh memory, to drive yourself: call its `step(x, t)` once a `period`."""
+        before = self.model.rest if previous is None else self.model.admissible(previous)
+        return self.controller(Setting(self.period if period is None else period, duration, before))
+
+    def controller(self, setting: Setting) -> Controller:
+        """The controller for one run."""
+        if self.law is None:
+            raise NotImplementedError("a policy needs a law or its own controller")
+        return LawController(self, setting, self.law)
+
+    def check_start(self, x: Any, t: float = 0.0) -> list[str]:
+        """What, at the start `x`, voids the policy's guarantee."""
+        return []
+
+    def active(self, decisions: Decisions) -> dict[str, np.ndarray]:
+        """For each constraint, at which decisions it was tight or broken."""
+        return {}
+
+    def explain(self, decisions: Decisions, index: int) -> str:
+        """Why the decision `index` was infeasible or failed."""
+        return decisions.messages.get(index, "")

@@ -1,0 +1,65 @@
+"""The bang-bang funnel relay."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import number, vector
+from qpcontrol.constraints.limit import as_limits
+from qpcontrol.errors import InputError, place
+from qpcontrol.modeling.model import Model, Scope
+from qpcontrol.policies.base import Law, Policy
+from qpcontrol.qp.symbolic import FAILED, all_finite
+
+
+class Funnel(Policy):
+    """A relay with hysteresis: on once `signal` reaches `on_at`, off once it is back at `off_at`. It starts off.
+
+    This is equation (6) of Berger, "Feedback control of the COVID-19 pandemic with guaranteed non-exceeding ICU
+    capacity", with `on_at` = φ⁺ - ε⁺ and `off_at` = φ⁻ + ε⁻. If `on_at` is below `off_at`, the relay guards a lower
+    limit. It uses no model of the dynamics and by itself guarantees nothing. Its switches are located exactly, not
+    at samples.
+
+    Args:
+        signal: A state, or a formula in states and time.
+        on_at, off_at: The thresholds, which are also the parameters `funnel.on_at` and `funnel.off_at`.
+        on, off: The two inputs. By default they are the bound farthest from rest, and rest.
+        limits: The limits on which runs are judged.
+    """
+
+    timing = "exact"
+
+    def __init__(
+        self, model: Model, signal: Any, *, on_at: float, off_at: float, on: Any = None, off: Any = None, limits: Any = ()
+    ) -> None:
+        scope = Scope(model)
+        with place("the funnel's signal"):
+            value = scope.bind(signal)
+            if ca.depends_on(value, scope.u):
+                raise InputError("it cannot use an input")
+        on_at, off_at = number(on_at, "on_at"), number(off_at, "off_at")
+        if on_at == off_at:
+            raise InputError(f"on_at and off_at are both {on_at:g}; without a gap the relay would switch without end")
+        self.on, self.off = _level(model, on, "on", strongest(model)), _level(model, off, "off", model.rest)
+        high, low = scope.parameter("funnel.on_at", on_at), scope.parameter("funnel.off_at", off_at)
+        side, active = ca.sign(high - low), ca.SX.sym("active")
+        update = ca.if_else(side * (value - high) >= 0, 1, ca.if_else(side * (value - low) <= 0, 0, active))
+        u = ca.if_else(active, ca.DM(self.on), ca.DM(self.off))
+        status = ca.if_else(all_finite(value), 0, FAILED)
+        self.law = Law.build(scope, u, status, memory=active, update=update, start=(0.0,))
+        super().__init__(scope, as_limits(limits))
+
+
+def strongest(model: Model) -> np.ndarray:
+    """Full intervention: for each input, the bound that is farthest from rest."""
+    return np.where(model.upper - model.rest >= model.rest - model.lower, model.upper, model.lower)
+
+
+def _level(model: Model, given: Any, what: str, default: np.ndarray) -> np.ndarray:
+    if given is None and not np.isfinite(default).all():
+        raise InputError(f"an input is unbounded, so the funnel needs the value of {what!r}")
+    with place(f"the funnel's {what!r}"):
+        return model.admissible(default if given is None else vector(given, model.inputs, "input", default.tolist()))

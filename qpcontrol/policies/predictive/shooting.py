@@ -1,0 +1,181 @@
+"""Scaled multiple shooting: the nonlinear program of a plan, and one checked solve of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array
+from qpcontrol.modeling.evaluate import Evaluator
+from qpcontrol.policies.predictive.stage import Stage
+from qpcontrol.policies.predictive.task import Task
+
+#: A plan passes if its scaled equations and conditions hold to this.
+TOLERANCE = 1e-6
+#: The price of slack on a hard limit, for each period of the plan, when the least violation is sought.
+ELASTIC_PRICE = 1e3
+
+# Fatrop never returns once it meets a NaN. It gets only programs without these operations, whose values or slopes
+# are undefined somewhere, and any other NaN is turned into a large number that makes it reject the trial point.
+_PARTIAL = frozenset(
+    getattr(ca, f"OP_{name}")
+    for name in "SQRT LOG LOG1P POW CONSTPOW ASIN ACOS ACOSH ATANH ATAN2 HYPOT ERFINV FMOD REMAINDER CALL".split()
+)
+_LARGE = 1e20
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The sizes by which states, inputs, demands and the cost of a unit of time are divided."""
+
+    states: Array
+    inputs: Array
+    demands: Array
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What a plan starts from. `periods` has the length of each period, and `margin` is the limits' relative back-off."""
+
+    t: float
+    x: Array
+    previous: Array
+    periods: Array
+    parameters: Array
+    margin: float
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The input of each period and the state at each boundary. `violation` is each demand's largest, scaled."""
+
+    inputs: Array
+    states: Array
+    cost: float
+    violation: Array
+
+
+class Shooting:
+    """The program for given blocks of periods, with one input a block. If `elastic`, hard limits get slack too.
+
+    Variables and conditions are ordered stage by stage, which lets Fatrop solve it by a Riccati recursion.
+    """
+
+    def __init__(self, task: Task, stage: Stage, blocks: tuple[int, ...], *, elastic: bool) -> None:
+        model, demands = task.model, task.demands
+        n, m, periods = len(model.states), len(model.inputs), sum(blocks)
+        prices = np.array([demand.penalty for demand in demands])
+        soft = [k for k, price in enumerate(prices) if elastic or np.isfinite(price)]
+        prices = np.where(np.isfinite(prices), prices, ELASTIC_PRICE * periods)
+        backed_off = np.array([bool(demand.degree) or k in task.end_owners for k, demand in enumerate(demands)], float)
+        sizes = 1, n, m, periods, task.rates.numel_in(5), 1, n, m, len(demands), 1
+        data = [ca.SX.sym("data", size) for size in sizes]
+        t, start, previous, lengths, p, margin, x_scale, u_scale, demand_scale, cost_scale = data
+        width = n + m * task.uses_previous
+        nodes = [ca.SX.sym("x", width) for _ in range(len(blocks) + 1)]
+        node_scale = ca.vertcat(x_scale, u_scale)[:width]
+        variables, rows, equal, path, true_values, owners = [], [], [], [], [], []
+        cost, slack_cost, done = ca.SX(0), ca.SX(0), 0
+        for index, block in enumerate(blocks):
+            control, slack = ca.SX.sym("u", m), ca.SX.zeros(len(demands))
+            slack[soft] = ca.SX.sym("slack", len(soft))
+            variables += [nodes[index], control, *(slack[k] for k in soft)]
+            node, u = nodes[index] * node_scale, control * u_scale
+            x, before = node[:n], node[n:] if task.uses_previous else previous
+            conditions = []
+            for _ in range(block):
+                path.append(x)
+                x, spent, values = stage.function(t, x, u, before, lengths[done], p)
+                found = [c for c in zip(stage.owners, values.nonzeros(), stage.settled, strict=True) if done or not c[2]]
+                t, before, cost, done = t + lengths[done], u, cost + spent, done + 1
+                if done == periods:
+                    last = task.at_end(t, x, u, before, lengths[-1], p).nonzeros()
+                    found += [(owner, value, False) for owner, value in zip(task.end_owners, last, strict=True)]
+                # The back-off grows along the plan, so that what one solve leaves still has room in the next.
+                room = margin * (1 + done / periods) / 2
+                for owner, value, _ in found:
+                    true_values.append(value / demand_scale[owner])
+                    owners.append(owner)
+                    conditions.append(true_values[-1] + slack[owner] - backed_off[owner] * room)
+            slack_cost += block * ca.dot(ca.DM(prices), slack) if demands else 0
+            equations = [nodes[index + 1] - ca.vertcat(x, u)[:width] / node_scale]
+            equations += [nodes[0] - ca.vertcat(start, previous)[:width] / node_scale] * (index == 0)
+            rows += equations + conditions
+            equal += [True] * (width * len(equations)) + [False] * len(conditions)
+        objective = cost / (cost_scale * lengths[0]) + slack_cost
+        unknowns, known = ca.vertcat(*variables, nodes[-1]), ca.vertcat(*data)
+        self._program = {"x": unknowns, "p": known, "f": objective, "g": ca.vertcat(*rows)}
+        outputs = [self._program["g"], ca.vertcat(*path, x), cost, ca.SX(ca.vertcat(*true_values))]
+        self._evaluate = Evaluator(ca.Function("plan", [unknowns, known], [ca.densify(o) for o in outputs]))
+        self._task, self._blocks, self._width, self._slacks = task, np.array(blocks), width, len(soft)
+        self._equal, self._owners = np.array(equal), np.array(owners, dtype=int)
+        self._solvers: dict[tuple[str, bool], Evaluator] = {}
+        self.suits_fatrop = not any(
+            function.instruction_id(k) in _PARTIAL
+            for function in (stage.function, task.at_end)
+            for k in range(function.n_instructions())
+        )
+
+    def solve(
+        self, situation: Situation, scales: Scales, guess: Plan, solver: str, *, warm: bool, iterations: int
+    ) -> Plan | None:
+        """A locally optimal plan that passed the check, or None."""
+        model, n = self._task.model, situation.x.size
+        firsts = np.concatenate([[0], np.cumsum(self._blocks)])
+        before = np.vstack([situation.previous, guess.inputs])[firsts] / scales.inputs
+        nodes = np.hstack([guess.states[firsts] / scales.states, before])[:, : self._width]
+        start = self._pack(nodes, guess.inputs[firsts[:-1]] / scales.inputs, 0.0 if warm else 1e-2)
+        # Keeping populations from going far below zero stops a cold start from diverging.
+        floor = np.full(self._width, -np.inf)
+        floor[:n][self._task.nonnegative & (guess.states >= 0).all(axis=0) & (not warm)] = -0.5
+        lower = self._pack(floor, model.lower / scales.inputs, 0.0)
+        upper = self._pack(np.inf, model.upper / scales.inputs, np.inf)
+        known = np.hstack(
+            [
+                *(situation.t, situation.x, situation.previous, situation.periods, situation.parameters),
+                *(situation.margin, scales.states, scales.inputs, scales.demands, scales.cost),
+            ]
+        )
+        rows, _, cost, _ = self._evaluate(start, known)
+        if not (np.abs(np.append(rows, cost / scales.cost)) < 1e12).all():
+            return None
+        run = self._solver(solver, warm, iterations)
+        try:
+            found = run(start, known, lower, upper, 0.0, np.where(self._equal, 0.0, np.inf))[0]
+        except RuntimeError:
+            return None
+        if not run.stats()["success"]:
+            return None
+        found = np.clip(found, lower, upper)
+        rows, states, cost, values = self._evaluate(found, known)
+        if not (np.where(self._equal, np.abs(rows), -rows) <= TOLERANCE).all():
+            return None
+        controls = found[: -self._width].reshape(self._blocks.size, -1)[:, self._width :][:, : len(model.inputs)]
+        inputs = np.clip(np.repeat(controls, self._blocks, axis=0) * scales.inputs, model.lower, model.upper)
+        violation = np.zeros(len(self._task.demands))
+        np.maximum.at(violation, self._owners, -values)
+        return Plan(inputs, states.reshape(-1, n), float(cost[0]), violation)
+
+    def _pack(self, nodes: Array | float, controls: Array, slack: float) -> Array:
+        table = np.full((self._blocks.size + 1, self._width + controls.shape[-1] + self._slacks), slack)
+        table[:, : self._width] = nodes
+        table[:-1, self._width : self._width + controls.shape[-1]] = controls
+        return np.concatenate([table[:-1].ravel(), table[-1, : self._width]])
+
+    def _solver(self, name: str, warm: bool, iterations: int) -> Evaluator:
+        if (name, warm) not in self._solvers:
+            own = {"print_level": 0, "max_iter": iterations, "tol": 1e-8}
+            own |= {"mu_init": 1e-6, "bound_push": 1e-5, "bound_frac": 1e-5} if warm else {"mu_init": 1e-1}
+            options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "error_on_fail": False}
+            program = dict(self._program)
+            if name == "fatrop":
+                options |= {"structure_detection": "auto", "equality": self._equal.tolist(), "fatrop": own}
+                program["f"] = ca.if_else(ca.fabs(program["f"]) + ca.norm_1(program["g"]) < _LARGE, 0, _LARGE) + ca.fmin(program["f"], _LARGE)
+                program["g"] = program["g"]
+            else:
+                options |= {"ipopt": own | {"sb": "yes"}}
+            self._solvers[name, warm] = Evaluator(ca.nlpsol("plan", name, program, options))
+        return self._solvers[name, warm]

@@ -1,0 +1,80 @@
+"""One period of a plan as formulas: the step, its cost, and the conditions that keep the limits throughout it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from qpcontrol.modeling.steps import INSIDE, linearly_implicit, runge_kutta
+from qpcontrol.policies.predictive.task import Task
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How a period is integrated: in `substeps` steps of RK4, or of a linearly implicit method if `stiff`."""
+
+    substeps: int = 1
+    stiff: bool = False
+
+    def refined(self) -> Scheme:
+        """The scheme with steps of half the length."""
+        return Scheme(2 * self.substeps, self.stiff)
+
+    @property
+    def finest(self) -> bool:
+        """Whether more steps would make the program too large to be worth it."""
+        return self.substeps >= (8 if self.stiff else 64)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`function` maps `(t, x, u, previous input, period, p)` to the next state, the cost and the conditions.
+
+    Each condition is `>= 0` and belongs to the demand that `owners` gives. Those marked `settled` follow from the
+    state at the period's start, so the first period of a plan cannot influence them.
+    """
+
+    function: ca.Function
+    owners: tuple[int, ...]
+    settled: tuple[bool, ...]
+
+
+def build_stage(task: Task, scheme: Scheme) -> Stage:
+    """The stage for one scheme.
+
+    Between checkpoints a limit's margin is taken as the cubic through its values and slopes. That cubic lies above
+    the least of its four Bézier control points, so requiring those keeps the limit between checkpoints too, up to the
+    cubic's error. Slopes say little in a stiff model, so there the margin is checked after every substep instead.
+    """
+    t, x, u, previous, period, p = arguments = task.rates.sx_in()
+    size, h = x.numel(), period / scheme.substeps
+
+    def rates(time: ca.SX, state: ca.SX) -> ca.SX:
+        return task.rates(time, state[:size], u, previous, period, p)
+
+    states = [ca.vertcat(x, 0)]
+    for k in range(scheme.substeps):
+        step = (rates, t + k * h, states[-1], h)
+        states.append(linearly_implicit(*step) if scheme.stiff else runge_kutta(*step)[0])
+
+    starts = zip(task.start_owners, task.at_start(*arguments).nonzeros(), strict=True)
+    conditions = [(owner, value, False) for owner, value in starts]
+    stride = 1 if scheme.stiff else min(scheme.substeps, 4)
+    for first in range(0, scheme.substeps, stride):
+        last, third = first + stride, stride * h / 3
+        early, early_rate = task.path(t + (first + INSIDE) * h, states[first][:size], u, previous, period, p)
+        late, late_rate = task.path(t + (last - INSIDE) * h, states[last][:size], u, previous, period, p)
+        for k, demand in enumerate(task.demands):
+            if demand.degree is None:
+                continue
+            if first == 0 and (demand.timed or demand.degree == 0):
+                conditions.append((k, early[k], demand.degree > 0))
+            if demand.degree or demand.timed or ca.depends_on(late[k], x):
+                conditions.append((k, late[k], False))
+                if not scheme.stiff:
+                    conditions.append((k, early[k] + third * early_rate[k], first == 0 and demand.degree > 1))
+                    conditions.append((k, late[k] - third * late_rate[k], False))
+    outputs = [states[-1][:size], states[-1][size], ca.SX(ca.vertcat(*(value for _, value, _ in conditions)))]
+    function = ca.Function("stage", arguments, [ca.densify(output) for output in outputs], {"cse": True})
+    return Stage(function, tuple(c[0] for c in conditions), tuple(c[2] for c in conditions))

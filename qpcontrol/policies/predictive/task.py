@@ -1,0 +1,110 @@
+"""An optimal control task: the cost, limits and constraints of one model, as functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import positive
+from qpcontrol.constraints.barrier import Barrier
+from qpcontrol.constraints.limit import Limit
+from qpcontrol.constraints.rows import Constraint, require_distinct
+from qpcontrol.errors import InputError, place
+from qpcontrol.modeling.calculus import nonnegative_states, relative_degree, time_derivative
+from qpcontrol.modeling.model import Scope
+
+
+@dataclass(frozen=True)
+class Demand:
+    """One limit or constraint. `penalty` is infinite if it is hard.
+
+    `degree` is the relative degree of a limit that holds along the path, and None for anything else.
+    """
+
+    name: str
+    penalty: float
+    degree: int | None = None
+    timed: bool = False
+
+
+def running_cost(scope: Scope, cost: Any) -> ca.SX:
+    """The cost's integrand; by default the sum of the squared inputs."""
+    with place("the cost"):
+        return ca.sumsqr(scope.u) if cost is None else scope.bind(cost)
+
+
+class Task:
+    """What a plan must do. Every function takes `(t, x, u, previous input, period, p)`.
+
+    `path` gives each demand's margin h and dh/dt, and `sizes` its bound, or its value where the bound is zero.
+    `at_start` gives further conditions for the start of each period and `at_end` for the end of the plan; each is
+    `>= 0`, in the units of the demand whose index `start_owners` or `end_owners` gives.
+    """
+
+    def __init__(
+        self, scope: Scope, constraints: Any, *, cost: Any, penalty: float | None, terminal: bool, barriers: bool
+    ) -> None:
+        several = isinstance(constraints, Iterable) and not isinstance(constraints, str)
+        given = [c if isinstance(c, Limit | Constraint) else Limit(c) for c in (constraints if several else [constraints])]
+        require_distinct(item.name for item in given)
+        self.model = scope.model
+        self.limits = tuple(item for item in given if isinstance(item, Limit))
+        default = np.inf if penalty is None else positive(penalty, "penalty")
+        self.demands: list[Demand] = []
+        margins, sizes = [], []
+        starts: list[tuple[int, ca.SX]] = []
+        ends: list[tuple[int, ca.SX]] = []
+        for item in given:
+            index = len(self.demands)
+            if not isinstance(item, Limit):
+                for row in item.rows(scope):
+                    starts.append((len(self.demands), row.value))
+                    self.demands.append(Demand(item.name, row.penalty))
+                    margins.append(ca.SX(0))
+                    sizes.append(ca.fabs(ca.jacobian(row.value, scope.u)) @ ca.DM(self.model.ranges))
+                continue
+            gauge = item.gauge(scope)
+            price = getattr(item, "firmness", {}).get("penalty", default)
+            sizes.append(ca.if_else(gauge.bound == 0, gauge.value, gauge.bound))
+            margins.append(ca.SX(0) if item.at_end else gauge.margin)
+            if item.at_end:
+                self.demands.append(Demand(item.name, price))
+                ends.append((index, gauge.margin))
+                continue
+            with place(f"the limit {item.name!r}"):
+                degree = relative_degree(scope, gauge.margin, item.name)
+            self.demands.append(Demand(item.name, price, degree, ca.depends_on(gauge.margin, scope.t)))
+            if degree and (barriers or (terminal and degree > 1)):
+                *sets, row = _levels(scope, item)
+                ends += [(index, value) for value in sets[1:] if terminal]
+                starts += [(index, row)] * barriers
+
+        def function(*outputs: Any) -> ca.Function:
+            return scope.function(*outputs, of=[scope.t, scope.x, scope.u, scope.previous, scope.period])
+
+        margin = ca.SX(ca.vertcat(*margins))
+        integrand = running_cost(scope, cost)
+        start_values = ca.SX(ca.vertcat(*(value for _, value in starts)))
+        self.rates = function(ca.vertcat(scope.rates, integrand))
+        self.jacobian = function(ca.jacobian(scope.rates, scope.x))
+        self.path = function(margin, time_derivative(scope, margin))
+        self.sizes = function(ca.vertcat(*sizes), integrand)
+        self.at_start, self.start_owners = function(start_values), [index for index, _ in starts]
+        self.at_end, self.end_owners = function(ca.vertcat(*(v for _, v in ends))), [index for index, _ in ends]
+        self.uses_previous = ca.depends_on(start_values, scope.previous)
+        self.nonnegative = nonnegative_states(self.model) > 0
+
+
+def _levels(scope: Scope, limit: Limit) -> list[ca.SX]:
+    """ψ₀ … ψᵣ, each divided by the linear gains below it, which gives it the units of the limit."""
+    if not isinstance(limit, Barrier):
+        raise InputError(f"a terminal set or barrier constraint needs gains: give {limit.name!r} as a Barrier")
+    values, product = [], ca.SX(1)
+    for level in limit.levels(scope):
+        product = product * level.gain if isinstance(level.gain, ca.SX) else product
+        values.append(level.value / product)
+    return values

@@ -1,0 +1,190 @@
+"""The safety filter: one QP or LP at each step."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array, number, positive, vector
+from qpcontrol.constraints.barrier import Barrier
+from qpcontrol.constraints.limit import Limit
+from qpcontrol.constraints.rows import Constraint, require_distinct
+from qpcontrol.errors import InputError, shorten
+from qpcontrol.modeling.calculus import require_affine
+from qpcontrol.modeling.evaluate import Evaluator, evaluate_many
+from qpcontrol.modeling.model import Model, Scope
+from qpcontrol.policies.base import Controller, Decisions, Law, Policy, Setting
+from qpcontrol.policies.filter_step import FilterStep, is_tight
+from qpcontrol.policies.posing import input_formulas, linear_cost, pose, problem_function, problem_maker
+from qpcontrol.policies.safe_sets import SafeSets
+from qpcontrol.qp.problem import Problem
+from qpcontrol.qp.resolve import resolve
+from qpcontrol.qp.solvers import Solver, make_solver
+from qpcontrol.qp.symbolic import FAILED, STATUSES, solve_one_input
+
+
+class SafetyFilter(Policy):
+    """The input nearest to a nominal one that meets every constraint.
+
+    Args:
+        model: A control-affine model.
+        constraints: `Barrier`, `Lyapunov`, `InputConstraint` and `RateLimit` objects, in any number.
+        nominal: The wanted input: numbers or formulas, in order or by name. By default it is the model's rest input.
+        weights: The weight of each input's squared distance from nominal, or a positive definite matrix.
+        maximize, minimize: An objective that is linear in the inputs, which makes each step an LP.
+        solver: `"auto"`, `"interval"` (one input), `"daqp"`, `"osqp"`, `"highs"` (LPs), `"cvxpy"` or `"cvxpy:NAME"`.
+        solver_options: Settings for that solver.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        constraints: Iterable[Constraint] | Constraint = (),
+        *,
+        nominal: Any = None,
+        weights: Any = None,
+        maximize: Any = None,
+        minimize: Any = None,
+        solver: str = "auto",
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = _as_constraints(constraints)
+        scope = Scope(model)
+        require_affine(scope)
+        rows = [row for constraint in given for row in constraint.rows(scope)]
+        wanted = input_formulas(scope, {} if nominal is None else nominal, "nominal")
+        problem = pose(scope, rows, wanted, weights, linear_cost(scope, maximize, minimize))
+        super().__init__(scope, tuple(item for item in given if isinstance(item, Limit)))
+        self.constraints = given
+        self.layout = problem.layout
+        self.solver = _chosen_solver(solver, model, linear=problem.cost is not None)
+        self.solver_options = dict(solver_options or {})
+        self.problem_function = problem_function(scope, problem)
+        self._sets = SafeSets(scope, rows)
+        self._needs_previous = ca.depends_on(problem.minimum, scope.previous)
+        self._tightness = scope.function(
+            problem.matrix @ scope.u - problem.minimum,
+            ca.fabs(problem.matrix) @ ca.DM(self.layout.scale),
+            of=[scope.t, scope.x, scope.u, scope.previous, scope.period],
+        )
+        if self.solver == "interval":
+            self.law = Law.build(scope, *solve_one_input(problem))
+        if self._needs_previous:
+            self.timing = "held"
+        self._local = threading.local()
+        self._local.workspace = _Workspace(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_local"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _local=threading.local())
+
+    def __repr__(self) -> str:
+        return f"SafetyFilter({[item.name for item in self.constraints]}, solver={self.solver!r})"
+
+    def __call__(self, x: Any, t: float = 0.0, **options: Any) -> Array:
+        """The input at the state `x`. Raises `InfeasibleError` if there is none. `options` are those of `solve`."""
+        return self.solve(x, t, **options).accepted()
+
+    def solve(
+        self, x: Any, t: float = 0.0, *, nominal: Any = None, previous: Any = None, period: float | None = None
+    ) -> FilterStep:
+        """The step at the state `x`. Does not raise for infeasibility.
+
+        `nominal` replaces the filter's nominal input for this step. A rate limit needs the `previous` input and the
+        `period`; `start` gives a controller that keeps track of both.
+        """
+        period = self.period if period is None else positive(period, "period")
+        if self._needs_previous and (previous is None or period is None):
+            raise InputError("a rate limit needs previous= and period=; or drive the controller from start(period)")
+        model = self.model
+        before = model.rest if previous is None else model.admissible(previous)
+        wanted = None if nominal is None else vector(nominal, model.inputs, "nominal input")
+        return self._workspace.step(number(t, "the time"), model.state(x), before, period, wanted)
+
+    def controller(self, setting: Setting) -> Controller:
+        if self._needs_previous and setting.period is None:
+            raise InputError("a rate limit needs a period")
+        return _FilterController(self, setting)
+
+    def check_start(self, x: Any, t: float = 0.0) -> list[str]:
+        """Each barrier whose set, or higher-order set, does not hold `x`, with the gain that would admit it."""
+        return list(self._sets.outside(t, self.model.state(x), self.parameters.vector).values())
+
+    def active(self, decisions: Decisions) -> dict[str, np.ndarray]:
+        arguments = decisions.t[:, None], decisions.x, decisions.u, decisions.previous, decisions.period or np.nan
+        tight = is_tight(*evaluate_many(self._tightness, decisions.t.size, *arguments, self.parameters.vector))
+        names = np.array(self.layout.names, dtype=object)
+        return {name: tight[:, names == name].any(axis=1) for name in dict.fromkeys(self.layout.names)}
+
+    def replay(self, decisions: Decisions, index: int) -> FilterStep:
+        """One step of a run again, with its problem."""
+        arguments = decisions.t[index], decisions.x[index], decisions.previous[index], decisions.period
+        return self._workspace.step(*arguments)
+
+    def explain(self, decisions: Decisions, index: int) -> str:
+        names = self.replay(decisions, index).conflict
+        return f"in conflict: {', '.join(names)}" if names else ""
+
+    @property
+    def _workspace(self) -> _Workspace:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = _Workspace(self)
+        return self._local.workspace
+
+
+class _Workspace:
+    """The buffers and the solver, with its warm start, of one run or one thread."""
+
+    def __init__(self, policy: SafetyFilter) -> None:
+        self._policy = policy
+        self._make = problem_maker(policy.layout, policy.problem_function)
+        self._law = None if policy.law is None else Evaluator(policy.law.output)
+        self._solver: Solver = make_solver(policy.solver, policy.solver_options)
+
+    def step(self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None = None) -> FilterStep:
+        arguments = t, x, previous, period or np.nan, self._policy.parameters.vector.copy()
+        if self._law is not None and nominal is None:
+            u, (code,) = self._law(t, x, (), *arguments[2:])
+            if code != FAILED:
+                return FilterStep(u, STATUSES[int(code)], "interval", partial(self._make, *arguments))
+        problem = self._make(*arguments)
+        if nominal is not None:
+            problem = Problem(problem.layout, problem.matrix, problem.minimum, nominal, problem.cost, problem.slack_unit)
+        answer = resolve(problem, self._solver)
+        return FilterStep(answer.u, answer.status, answer.solver, problem)
+
+
+class _FilterController(Controller):
+    def __init__(self, policy: SafetyFilter, setting: Setting) -> None:
+        super().__init__(policy, setting)
+        self._workspace = _Workspace(policy)
+
+    def decide(self, t: float, x: Array) -> FilterStep:
+        return self._workspace.step(t, x, self.previous, self.setting.period)
+
+
+def _as_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    items = constraints if isinstance(constraints, Iterable) and not isinstance(constraints, str) else [constraints]
+    given = tuple(items)
+    for item in given:
+        if not isinstance(item, Constraint):
+            raise InputError(f"expected a constraint such as {Barrier.__name__}(...), got {shorten(item)}")
+    require_distinct(item.name for item in given)
+    return given
+
+
+def _chosen_solver(name: str, model: Model, *, linear: bool) -> str:
+    if name == "auto":
+        return "interval" if len(model.inputs) == 1 else "daqp"
+    if name == "interval" and len(model.inputs) != 1:
+        raise InputError(f"the interval solver takes one input, and the model has {len(model.inputs)}; use 'auto'")
+    if name == "highs" and not linear:
+        raise InputError("the solver 'highs' takes only LPs; give maximize or minimize, or use 'auto'")
+    return name

@@ -1,0 +1,89 @@
+"""Inputs that are given, not optimised: constants, formulas, tables and Python functions."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array, by_name, number, positive, vector
+from qpcontrol.constraints.limit import as_limits
+from qpcontrol.errors import InputError, place
+from qpcontrol.modeling.expression import Table
+from qpcontrol.modeling.model import Model, Scope
+from qpcontrol.policies.base import Controller, Law, Policy, Setting, Step
+from qpcontrol.policies.posing import input_formulas
+from qpcontrol.qp.symbolic import FAILED, all_finite
+
+
+class Schedule(Policy):
+    """A given input. Formulas and functions are clipped to the bounds; numbers outside them are refused.
+
+    Args:
+        source: For each input (in order or by name) a number, a `Table`, or a formula in time and states. Or one
+            Python function for all inputs: an argument named `t` or `time` gets the time, and another gets the state.
+        limits: The limits on which runs are judged.
+    """
+
+    def __init__(self, model: Model, source: Any, *, limits: Any = ()) -> None:
+        scope = Scope(model)
+        self._function = source if callable(source) and not isinstance(source, ca.SX) else None
+        if self._function is not None:
+            self._arguments = _argument_roles(source)
+        else:
+            u = input_formulas(scope, source, "schedule")
+            _require_within_bounds(model, source)
+            clipped = ca.fmin(ca.fmax(u, ca.DM(model.lower)), ca.DM(model.upper))
+            self.law = Law.build(scope, clipped, ca.if_else(all_finite(u), 0, FAILED))
+            self.breaks = tuple(sorted(scope.breaks - set(model.breaks)))
+        super().__init__(scope, as_limits(limits))
+
+    @classmethod
+    def reopening(cls, model: Model, start: Any, duration: float, *, after: float = 0.0, limits: Any = ()) -> Schedule:
+        """Hold the input `start` until the time `after`, then lower it to rest along a line that takes `duration`."""
+        first = vector(start, model.inputs, "input", model.rest.tolist())
+        times = [number(after, "after"), after + positive(duration, "the duration of the reopening")]
+        return cls(model, [Table(times, pair, "linear") for pair in zip(first, model.rest, strict=True)], limits=limits)
+
+    def controller(self, setting: Setting) -> Controller:
+        if self._function is None:
+            return super().controller(setting)
+        return _FunctionController(self, setting, self._function, self._arguments)
+
+
+class _FunctionController(Controller):
+    def __init__(self, policy: Policy, setting: Setting, function: Callable[..., Any], roles: tuple[str, ...]) -> None:
+        super().__init__(policy, setting)
+        self._function, self._roles = function, roles
+
+    def decide(self, t: float, x: Array) -> Step:
+        result = self._function(*(t if role == "t" else x.copy() for role in self._roles))
+        step = result if isinstance(result, Step) else Step(result)
+        with place(f"the policy's function at t = {t:g}"):
+            u = vector(step.u, self.model.inputs, "input")
+        return Step(np.clip(u, self.model.lower, self.model.upper), step.status, step.message)
+
+
+def _argument_roles(function: Callable[..., Any]) -> tuple[str, ...]:
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except ValueError:
+        return ("t",)
+    required = [a.name for a in arguments if a.default is a.empty and a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+    roles = tuple("t" if name in ("t", "time") else "x" for name in required)
+    if len(roles) > 2:
+        raise InputError(f"a policy's function takes (t), (x) or (t, x), not ({', '.join(required)})")
+    return ("t", "x") if roles == ("x", "x") else roles
+
+
+def _require_within_bounds(model: Model, source: Any) -> None:
+    if isinstance(source, ca.SX):
+        return
+    for k, item in enumerate(by_name(source, model.inputs, "input", model.rest.tolist())):
+        values = item.values if isinstance(item, Table) else [item] if isinstance(item, int | float) else []
+        for value in (min(values), max(values)) if values else ():
+            with place("schedule"):
+                model.admissible(np.where(np.arange(model.rest.size) == k, value, model.rest))

@@ -1,0 +1,1 @@
+"""Quadratic and linear programs: posing, scaling, solving, checking and diagnosing them."""
