@@ -1,6 +1,80 @@
-"""Optimization-based safe control: write a system and its limits once, then filter, simulate and compare."""
+"""Optimization-based safe control: write a system and its limits once, then filter, simulate and compare.
 
-from qpcontrol import epidemics
-from qpcontrol.constraints.barrier import Barrier
-from qpcontrol.modeling.model import Model
-from qpcontrol.policies.safety_filter import SafetyFilter
+Each name is imported when it is first used, so that a program pays only for the parts that it needs.
+"""
+
+import importlib
+import typing
+
+if typing.TYPE_CHECKING:
+    from qpcontrol import epidemics
+    from qpcontrol.analysis.comparison import Comparison, compare
+    from qpcontrol.constraints.barrier import Barrier
+    from qpcontrol.constraints.limit import Limit
+    from qpcontrol.constraints.linear import InputConstraint, RateLimit
+    from qpcontrol.constraints.lyapunov import Lyapunov
+    from qpcontrol.errors import (
+        InfeasibleError,
+        InputError,
+        QpcontrolError,
+        SafetyWarning,
+        SimulationError,
+        SolverError,
+    )
+    from qpcontrol.estimation.predictor import Predictor
+    from qpcontrol.estimation.sensor import Sensor
+    from qpcontrol.modeling.expression import Table
+    from qpcontrol.modeling.model import Model
+    from qpcontrol.policies.base import Step
+    from qpcontrol.policies.funnel import Funnel
+    from qpcontrol.policies.predictive.mpc import MPC
+    from qpcontrol.policies.predictive.optimum import Optimum
+    from qpcontrol.policies.safety_filter import SafetyFilter
+    from qpcontrol.policies.schedule import Schedule
+    from qpcontrol.scenario.study import Scenario
+    from qpcontrol.simulation.ensemble import simulate_many
+    from qpcontrol.simulation.run import Run
+    from qpcontrol.simulation.runs import Runs
+    from qpcontrol.simulation.single import simulate
+
+_HOMES = {
+    "analysis.comparison": "Comparison compare",
+    "constraints.barrier": "Barrier",
+    "constraints.limit": "Limit",
+    "constraints.linear": "InputConstraint RateLimit",
+    "constraints.lyapunov": "Lyapunov",
+    "errors": "InfeasibleError InputError QpcontrolError SafetyWarning SimulationError SolverError",
+    "estimation.predictor": "Predictor",
+    "estimation.sensor": "Sensor",
+    "modeling.expression": "Table",
+    "modeling.model": "Model",
+    "policies.base": "Step",
+    "policies.funnel": "Funnel",
+    "policies.predictive.mpc": "MPC",
+    "policies.predictive.optimum": "Optimum",
+    "policies.safety_filter": "SafetyFilter",
+    "policies.schedule": "Schedule",
+    "scenario.study": "Scenario",
+    "simulation.ensemble": "simulate_many",
+    "simulation.run": "Run",
+    "simulation.runs": "Runs",
+    "simulation.single": "simulate",
+}
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
+_PACKAGES = ("epidemics",)
+__all__ = sorted([*_MODULE_OF, *_PACKAGES])
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -16,6 +16,10 @@ class InputError(QpcontrolError, ValueError):
     """Something the user gave is wrong. The message names the cause and the place."""
 
 
+class UnknownNameError(InputError):
+    """A name or key that does not exist, most often a slip of the pen."""
+
+
 class SolverError(QpcontrolError):
     """No solver gave an answer that passed the checks."""
 
@@ -54,7 +58,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`."""
-    return InputError(f"unknown {kind} {shorten(name)}; {suggest(name, known)}")
+    return UnknownNameError(f"unknown {kind} {shorten(name)}; {suggest(name, known)}")
 
 
 def shorten(value: object, width: int = 80) -> str:
@@ -69,4 +73,4 @@ def place(where: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise type(error)(f"{where}: {error}") from None

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import codecs
+import csv
+import io
 import os
+import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from qpcontrol.errors import InputError
 
@@ -73,6 +76,13 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"cannot write {target}: {error.strerror or error}") from None
 
 
+def require_folder(path: PathLike) -> None:
+    """Refuse, before any work is done, a place where no folder can be made or written to."""
+    existing = next(folder for folder in (Path(path), *Path(path).absolute().parents) if os.path.exists(folder))
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(f"cannot write to {os.fspath(path)}: {existing} is not a folder that can be written to")
+
+
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as stream:
@@ -82,3 +92,24 @@ def write_text(path: PathLike, text: str) -> None:
 def text_cell(text: str) -> str:
     """`text` in a form that a spreadsheet shows and does not run as a formula."""
     return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r") else text
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table atomically, with all text safe to open in a spreadsheet."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    for row in (header, *rows):
+        writer.writerow([text_cell(cell) if isinstance(cell, str) else cell for cell in row])
+    write_text(path, text.getvalue())
+
+
+def file_names(names: Iterable[str]) -> dict[str, str]:
+    """For each of users' names, a file name without a suffix that is distinct, and valid on every system."""
+    chosen: dict[str, str] = {}
+    for name in names:
+        stem = re.sub(r"[^\w-]+", "_", name)[:60].strip("_-") or "unnamed"
+        stem += "_" * bool(re.fullmatch(r"(?i)con|prn|aux|nul|com\d|lpt\d", stem))
+        while stem.casefold() in (taken.casefold() for taken in chosen.values()):
+            stem += "_"
+        chosen[name] = stem
+    return chosen

@@ -66,7 +66,9 @@ def robots(count, **options):
     return qc.SafetyFilter(model, apart, nominal=nominal, **options), start
 
 
-def problem(matrix, minimum, *, lower=0.0, upper=1.0, nominal=0.0, cost=None, penalty=np.inf, quadratic=False, priority=0):
+def problem(
+    matrix, minimum, *, lower=0.0, upper=1.0, nominal=0.0, cost=None, penalty=np.inf, quadratic=False, priority=0
+):
     """A problem whose rows are named r0, r1, … and whose inputs are named u0, u1, …."""
     matrix = np.array(matrix, dtype=float)
     rows, size = matrix.shape

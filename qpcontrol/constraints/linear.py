@@ -46,7 +46,9 @@ class InputConstraint:
             value = scope.bind(self.condition.larger) - scope.bind(self.condition.smaller)
             if not ca.depends_on(value, scope.u):
                 raise InputError("it has no input in it; use a Barrier to limit states")
-        return [Row(self.name, side, **self.firmness) for side in ([value, -value] if self.condition.equal else [value])]
+        return [
+            Row(self.name, side, **self.firmness) for side in ([value, -value] if self.condition.equal else [value])
+        ]
 
 
 class RateLimit:

@@ -1,1 +1,1 @@
-"""Estimators: from delayed, partial or noisy measurements to the state a policy acts on."""
+"""Sensors, predictors and observers: what stands between the plant and the policy."""

@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 
 from qpcontrol.checks import choice, number
-from qpcontrol.errors import InputError, shorten, unknown
+from qpcontrol.errors import InputError, UnknownNameError, shorten, unknown
 from qpcontrol.modeling.parser import Parser
 
 MAX_TABLE_ROWS = 20_000
@@ -67,7 +67,7 @@ class Expression:
         """The formula with each name replaced by its symbol. `pi` is known unless `symbols` has its own."""
         for name in self.names:
             if name not in symbols and name != "pi":
-                raise InputError(f"{unknown('name', name, symbols)} (in {shorten(self.text)})")
+                raise UnknownNameError(f"{unknown('name', name, symbols)} (in {shorten(self.text)})")
         return self.function(ca.SX(ca.vertcat(*(symbols.get(name, math.pi) for name in self.names))))
 
     @property

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
+
+from qpcontrol.checks import Array
 
 Rates = Callable[[Any, Any], Any]
 
@@ -17,20 +22,85 @@ INSIDE = 1e-9
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 
+# Dormand and Prince, "A family of embedded Runge-Kutta formulae", with Shampine's value for the middle of the step.
+_TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1 - INSIDE, 1 - INSIDE)
+_STAGES = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_MIDDLE = (
+    *(6025192743 / 30085553152, 0, 51252292925 / 65400821598, -2691868925 / 45128329728),
+    *(187940372067 / 1594534317056, -1776094331 / 19743644256, 11237099 / 235043384),
+)
 
-def runge_kutta(rates: Rates, t: Any, x: Any, h: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """The classical fourth-order step, on symbols or arrays: the new state, and the state at a fraction of the step."""
+
+def runge_kutta(rates: Rates, t: Any, x: Any, h: Any) -> list[Any]:
+    """The classical fourth-order step, on symbols or arrays, as the control points of a cubic Bézier curve.
+
+    The first point is `x` and the last is the new state.
+    """
     first = rates(t + INSIDE * h, x)
     second = rates(t + h / 2, x + (h / 2) * first)
     third = rates(t + h / 2, x + (h / 2) * second)
     last = rates(t + (1 - INSIDE) * h, x + h * third)
-    middle = second + third
+    new = x + (h / 6) * (first + 2 * (second + third) + last)
+    return [x, x + (h / 3) * first, new - (h / 3) * last, new]
 
-    def between(s: Any) -> Any:
-        cubic = (2 / 3) * (first - middle + last)
-        return x + (h * s) * (first + s * (middle - 1.5 * first - 0.5 * last + s * cubic))
 
-    return x + (h / 6) * (first + 2 * middle + last), between
+def dormand_prince(rates: Rates, t: Any, x: Any, h: Any) -> tuple[list[Any], Any]:
+    """A fifth-order step, as the control points of a quartic Bézier curve, and the estimate of its error."""
+    slopes = [rates(t + INSIDE * h, x)]
+    for time, weights in zip(_TIMES, _STAGES, strict=True):
+        new = x + h * combine(weights, slopes)
+        slopes.append(rates(t + time * h, new))
+    early, late = (h / 4) * slopes[0], (new - x) - (h / 4) * slopes[-1]
+    centre = (8 * h * combine(_MIDDLE, slopes) - 4 * (early + late) - (new - x)) / 6
+    return [x, x + early, x + centre, x + late, new], h * combine(_ERROR, slopes)
+
+
+def combine(weights: Any, terms: Sequence[Any]) -> Any:
+    """The weighted sum of symbols or arrays."""
+    return reduce(operator.add, [float(weight) * term for weight, term in zip(weights, terms, strict=True) if weight])
+
+
+def bernstein(degree: int, fractions: Array) -> Array:
+    """The weight of each control point (columns) at each of `fractions` of a step (rows)."""
+    return np.array(
+        [math.comb(degree, k) * fractions**k * (1 - fractions) ** (degree - k) for k in range(degree + 1)]
+    ).T
+
+
+_AT_NODES = {degree: bernstein(degree, NODES)[1:-1, 1:] for degree in (3, 4)}
+
+
+def at_nodes(points: Sequence[Any]) -> list[Any]:
+    """The values of a Bézier curve at `NODES`. A constant stays exactly constant."""
+    changes = [point - points[0] for point in points[1:]]
+    return [points[0], *(points[0] + combine(row, changes) for row in _AT_NODES[len(changes)]), points[-1]]
+
+
+def judge(
+    x: ca.SX, new: ca.SX, error: ca.SX, largest: ca.SX, populations: ca.SX, tolerance: ca.SX
+) -> tuple[ca.SX, ...]:
+    """Error control: the new state, its error as a share of what is allowed, and the factor for the next step.
+
+    Errors are relative to each state's size. For `populations` that holds however small they get, since a few cases
+    can seed the next wave; other states pass through zero, so they are measured against their `largest` size so far
+    too. A population that falls below zero by no more than the error is set to zero.
+    """
+    floor = ca.if_else(x == 0, 1e-6 * ca.mmax(ca.fabs(new)), (1 - populations) * 1e-3 * largest)
+    size = ca.fmax(ca.fmax(ca.fabs(x), ca.fabs(new)), floor) + 1e-200
+    share = ca.mmax(ca.fabs(error) / size) * (10 / tolerance)
+    share = ca.if_else(ca.fabs(ca.sum1(error) + ca.sum1(new)) < np.inf, share, np.inf)
+    undershoots = ca.logic_and(populations * (x >= 0), ca.logic_and(new < 0, new > -tolerance * largest))
+    root = ca.sqrt(ca.sqrt(ca.sqrt(share)))
+    # The power -3/16 stands for -1/5: square roots are quick in every lane of compiled code.
+    return ca.if_else(undershoots, 0, new), share, ca.fmin(ca.fmax(0.9 / (root * ca.sqrt(root)), 0.1), 5)
 
 
 def linearly_implicit(rates: Rates, t: ca.SX, x: ca.SX, h: ca.SX) -> ca.SX:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import casadi as ca
 import numpy as np
 
-from qpcontrol.checks import Array, number
+from qpcontrol.checks import Array, number, positive
 from qpcontrol.constraints.limit import Limit
 from qpcontrol.errors import InfeasibleError, SolverError
 from qpcontrol.modeling.evaluate import Evaluator
@@ -81,15 +83,18 @@ class Law:
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What a controller is told about its run. `period` is None under continuous feedback, `duration` if unknown."""
+    """What a controller is told about its run. `period` is None under continuous feedback, and `end` if unknown."""
 
     period: float | None
-    duration: float | None
+    end: float | None
     previous: Array
 
 
 class Controller:
     """The memory of one policy in one run. A subclass gives `decide`."""
+
+    #: Whether `would_switch` can ever be true.
+    can_switch = False
 
     def __init__(self, policy: Policy, setting: Setting) -> None:
         self.model = policy.model
@@ -124,6 +129,7 @@ class LawController(Controller):
         self._parameters = policy.parameters.vector
         self._output = Evaluator(law.output)
         self._update = None if law.update is None else Evaluator(law.update)
+        self.can_switch = law.update is not None
         self._period = setting.period or np.nan
         self.memory = np.array(law.memory, dtype=float)
 
@@ -141,8 +147,12 @@ class LawController(Controller):
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """What a policy was given, and what it answered, at each decision of a run."""
+    """What a policy was given, and what it answered, at each decision of a run.
 
+    A decision is `made` at one time, for the state `x` at the time `t`. The two differ where an estimator looks ahead.
+    """
+
+    made: Array
     t: Array
     x: Array
     u: Array
@@ -170,6 +180,18 @@ class Policy:
         self.limits = limits
         self.parameters: Parameters = scope.parameters()
 
+    def with_parameters(self, values: Mapping[str, float] | None = None, /, **named: float) -> Self:
+        """The same policy with other values of its `parameters`. Nothing is derived anew."""
+        policy = copy.copy(self)
+        policy.parameters = copy.deepcopy(self.parameters)
+        policy.parameters.update(values, **named)
+        return policy
+
+    @property
+    def assumed_model(self) -> Model:
+        """The model with the policy's present values of its parameters."""
+        return self.model.with_parameters({name: self.parameters[name] for name in self.model.parameters})
+
     def __call__(self, x: Any, t: float = 0.0) -> Array:
         """The input at the state `x`. Raises `InfeasibleError` if the hard constraints cannot be met."""
         return self.solve(x, t).accepted()
@@ -178,10 +200,10 @@ class Policy:
         """The first step of a run that starts at `x`. Does not raise for infeasibility."""
         return self.start().step(x, t)
 
-    def start(self, period: float | None = None, *, duration: float | None = None, previous: Any = None) -> Controller:
+    def start(self, period: float | None = None, *, end: float | None = None, previous: Any = None) -> Controller:
         """A controller with fresh memory, to drive yourself: call its `step(x, t)` once a `period`."""
         before = self.model.rest if previous is None else self.model.admissible(previous)
-        return self.controller(Setting(self.period if period is None else period, duration, before))
+        return self.controller(Setting(self.period if period is None else positive(period, "period"), end, before))
 
     def controller(self, setting: Setting) -> Controller:
         """The controller for one run."""

@@ -33,7 +33,15 @@ class Funnel(Policy):
     timing = "exact"
 
     def __init__(
-        self, model: Model, signal: Any, *, on_at: float, off_at: float, on: Any = None, off: Any = None, limits: Any = ()
+        self,
+        model: Model,
+        signal: Any,
+        *,
+        on_at: float,
+        off_at: float,
+        on: Any = None,
+        off: Any = None,
+        limits: Any = (),
     ) -> None:
         scope = Scope(model)
         with place("the funnel's signal"):

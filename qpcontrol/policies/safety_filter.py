@@ -148,7 +148,9 @@ class _Workspace:
         self._law = None if policy.law is None else Evaluator(policy.law.output)
         self._solver: Solver = make_solver(policy.solver, policy.solver_options)
 
-    def step(self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None = None) -> FilterStep:
+    def step(
+        self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None = None
+    ) -> FilterStep:
         arguments = t, x, previous, period or np.nan, self._policy.parameters.vector.copy()
         if self._law is not None and nominal is None:
             u, (code,) = self._law(t, x, (), *arguments[2:])
@@ -156,7 +158,9 @@ class _Workspace:
                 return FilterStep(u, STATUSES[int(code)], "interval", partial(self._make, *arguments))
         problem = self._make(*arguments)
         if nominal is not None:
-            problem = Problem(problem.layout, problem.matrix, problem.minimum, nominal, problem.cost, problem.slack_unit)
+            problem = Problem(
+                problem.layout, problem.matrix, problem.minimum, nominal, problem.cost, problem.slack_unit
+            )
         answer = resolve(problem, self._solver)
         return FilterStep(answer.u, answer.status, answer.solver, problem)
 

@@ -17,13 +17,22 @@ TOLERANCE = 1e-6
 #: The price of slack on a hard limit, for each period of the plan, when the least violation is sought.
 ELASTIC_PRICE = 1e3
 
-# Fatrop never returns once it meets a NaN. It gets only programs without these operations, whose values or slopes
-# are undefined somewhere, and any other NaN is turned into a large number that makes it reject the trial point.
-_PARTIAL = frozenset(
-    getattr(ca, f"OP_{name}")
-    for name in "SQRT LOG LOG1P POW CONSTPOW ASIN ACOS ACOSH ATANH ATAN2 HYPOT ERFINV FMOD REMAINDER CALL".split()
-)
-_LARGE = 1e20
+_QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "error_on_fail": False}
+_IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-8, "nlp_scaling_method": "none", "mumps_pivot_order": 0}
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6, **{f"warm_start_{name}": 1e-7 for name in _PUSHES}}
+_SQP = {
+    "qpsol": "qrqp",
+    "qpsol_options": {
+        "max_iter": 30,
+        "error_on_fail": False,
+        "print_iter": False,
+        "print_header": False,
+        "print_info": False,
+    },
+    **{"max_iter": 8, "tol_pr": 1e-7, "tol_du": 1e-6},
+    **{"print_header": False, "print_iteration": False, "print_status": False},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +59,25 @@ class Situation:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The input of each period and the state at each boundary. `violation` is each demand's largest, scaled."""
+    """The input of each period and the state at each boundary. `violation` is each demand's largest, scaled.
+
+    `multipliers` are those of the bounds and of the conditions of the program `source`, for a warm start.
+    """
 
     inputs: Array
     states: Array
     cost: float
     violation: Array
+    multipliers: tuple[Array, Array] | None = None
+    source: Shooting | None = None
 
 
 class Shooting:
     """The program for given blocks of periods, with one input a block. If `elastic`, hard limits get slack too.
 
-    Variables and conditions are ordered stage by stage, which lets Fatrop solve it by a Riccati recursion.
+    It is solved by one of three methods. `"sqp"` is an active-set SQP, which from the last plan usually needs two or
+    three iterations. `"warm"` and `"cold"` are IPOPT with and without the last plan's multipliers. Fatrop is not
+    used, because it never returns once it meets a NaN.
     """
 
     def __init__(self, task: Task, stage: Stage, blocks: tuple[int, ...], *, elastic: bool) -> None:
@@ -89,14 +105,15 @@ class Shooting:
             for _ in range(block):
                 path.append(x)
                 x, spent, values = stage.function(t, x, u, before, lengths[done], p)
-                found = [c for c in zip(stage.owners, values.nonzeros(), stage.settled, strict=True) if done or not c[2]]
+                listed = zip(stage.owners, values.nonzeros(), stage.settled, stage.implied, strict=True)
+                found = [c[:2] for c in listed if not (c[2] and done == 0) and not (c[3] and done < periods - 1)]
                 t, before, cost, done = t + lengths[done], u, cost + spent, done + 1
                 if done == periods:
                     last = task.at_end(t, x, u, before, lengths[-1], p).nonzeros()
-                    found += [(owner, value, False) for owner, value in zip(task.end_owners, last, strict=True)]
+                    found += zip(task.end_owners, last, strict=True)
                 # The back-off grows along the plan, so that what one solve leaves still has room in the next.
                 room = margin * (1 + done / periods) / 2
-                for owner, value, _ in found:
+                for owner, value in found:
                     true_values.append(value / demand_scale[owner])
                     owners.append(owner)
                     conditions.append(true_values[-1] + slack[owner] - backed_off[owner] * room)
@@ -107,30 +124,28 @@ class Shooting:
             equal += [True] * (width * len(equations)) + [False] * len(conditions)
         objective = cost / (cost_scale * lengths[0]) + slack_cost
         unknowns, known = ca.vertcat(*variables, nodes[-1]), ca.vertcat(*data)
-        self._program = {"x": unknowns, "p": known, "f": objective, "g": ca.vertcat(*rows)}
+        objective, conditions = ca.cse([objective, ca.vertcat(*rows)])
+        self._program = {"x": unknowns, "p": known, "f": objective, "g": conditions}
         outputs = [self._program["g"], ca.vertcat(*path, x), cost, ca.SX(ca.vertcat(*true_values))]
         self._evaluate = Evaluator(ca.Function("plan", [unknowns, known], [ca.densify(o) for o in outputs]))
         self._task, self._blocks, self._width, self._slacks = task, np.array(blocks), width, len(soft)
         self._equal, self._owners = np.array(equal), np.array(owners, dtype=int)
-        self._solvers: dict[tuple[str, bool], Evaluator] = {}
-        self.suits_fatrop = not any(
-            function.instruction_id(k) in _PARTIAL
-            for function in (stage.function, task.at_end)
-            for k in range(function.n_instructions())
-        )
+        self._solvers: dict[str, Evaluator] = {}
+        self._most = np.where(self._equal, 0.0, np.inf)
 
-    def solve(
-        self, situation: Situation, scales: Scales, guess: Plan, solver: str, *, warm: bool, iterations: int
-    ) -> Plan | None:
+    def solve(self, situation: Situation, scales: Scales, guess: Plan, method: str, iterations: int) -> Plan | None:
         """A locally optimal plan that passed the check, or None."""
+        warm = method != "cold"
+        if warm and guess.source is not self:
+            return None
         model, n = self._task.model, situation.x.size
         firsts = np.concatenate([[0], np.cumsum(self._blocks)])
         before = np.vstack([situation.previous, guess.inputs])[firsts] / scales.inputs
         nodes = np.hstack([guess.states[firsts] / scales.states, before])[:, : self._width]
         start = self._pack(nodes, guess.inputs[firsts[:-1]] / scales.inputs, 0.0 if warm else 1e-2)
-        # Keeping populations from going far below zero stops a cold start from diverging.
+        # Keeping populations from going below zero stops a cold start from diverging.
         floor = np.full(self._width, -np.inf)
-        floor[:n][self._task.nonnegative & (guess.states >= 0).all(axis=0) & (not warm)] = -0.5
+        floor[:n][self._task.nonnegative & (guess.states >= 0).all(axis=0) & (not warm)] = -1e-8
         lower = self._pack(floor, model.lower / scales.inputs, 0.0)
         upper = self._pack(np.inf, model.upper / scales.inputs, np.inf)
         known = np.hstack(
@@ -142,9 +157,10 @@ class Shooting:
         rows, _, cost, _ = self._evaluate(start, known)
         if not (np.abs(np.append(rows, cost / scales.cost)) < 1e12).all():
             return None
-        run = self._solver(solver, warm, iterations)
+        run = self._solver(method, iterations)
         try:
-            found = run(start, known, lower, upper, 0.0, np.where(self._equal, 0.0, np.inf))[0]
+            multipliers = guess.multipliers if warm and guess.multipliers else (0.0, 0.0)
+            found, _, _, on_bounds, on_rows, _ = run(start, known, lower, upper, 0.0, self._most, *multipliers)
         except RuntimeError:
             return None
         if not run.stats()["success"]:
@@ -157,7 +173,10 @@ class Shooting:
         inputs = np.clip(np.repeat(controls, self._blocks, axis=0) * scales.inputs, model.lower, model.upper)
         violation = np.zeros(len(self._task.demands))
         np.maximum.at(violation, self._owners, -values)
-        return Plan(inputs, states.reshape(-1, n), float(cost[0]), violation)
+        # An interior-point method leaves traces on slack conditions, which an active-set method would take as active.
+        on_bounds[np.abs(on_bounds) < 1e-4] = 0
+        on_rows[(np.abs(on_rows) < 1e-4) & ~self._equal] = 0
+        return Plan(inputs, states.reshape(-1, n), float(cost[0]), violation, (on_bounds, on_rows), self)
 
     def _pack(self, nodes: Array | float, controls: Array, slack: float) -> Array:
         table = np.full((self._blocks.size + 1, self._width + controls.shape[-1] + self._slacks), slack)
@@ -165,17 +184,12 @@ class Shooting:
         table[:-1, self._width : self._width + controls.shape[-1]] = controls
         return np.concatenate([table[:-1].ravel(), table[-1, : self._width]])
 
-    def _solver(self, name: str, warm: bool, iterations: int) -> Evaluator:
-        if (name, warm) not in self._solvers:
-            own = {"print_level": 0, "max_iter": iterations, "tol": 1e-8}
-            own |= {"mu_init": 1e-6, "bound_push": 1e-5, "bound_frac": 1e-5} if warm else {"mu_init": 1e-1}
-            options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "error_on_fail": False}
-            program = dict(self._program)
-            if name == "fatrop":
-                options |= {"structure_detection": "auto", "equality": self._equal.tolist(), "fatrop": own}
-                program["f"] = ca.if_else(ca.fabs(program["f"]) + ca.norm_1(program["g"]) < _LARGE, 0, _LARGE) + ca.fmin(program["f"], _LARGE)
-                program["g"] = program["g"]
+    def _solver(self, method: str, iterations: int) -> Evaluator:
+        if method not in self._solvers:
+            if method == "sqp":
+                solver = ca.nlpsol("plan", "sqpmethod", self._program, _QUIET | _SQP)
             else:
-                options |= {"ipopt": own | {"sb": "yes"}}
-            self._solvers[name, warm] = Evaluator(ca.nlpsol("plan", name, program, options))
-        return self._solvers[name, warm]
+                options = _IPOPT | {"max_iter": iterations} | (_WARM if method == "warm" else {})
+                solver = ca.nlpsol("plan", "ipopt", self._program, _QUIET | {"ipopt": options})
+            self._solvers[method] = Evaluator(solver)
+        return self._solvers[method]

@@ -32,12 +32,14 @@ class Stage:
     """`function` maps `(t, x, u, previous input, period, p)` to the next state, the cost and the conditions.
 
     Each condition is `>= 0` and belongs to the demand that `owners` gives. Those marked `settled` follow from the
-    state at the period's start, so the first period of a plan cannot influence them.
+    state at the period's start, so the first period of a plan cannot influence them. Those marked `implied` follow
+    from the conditions around them, except in the last period of a plan.
     """
 
     function: ca.Function
     owners: tuple[int, ...]
     settled: tuple[bool, ...]
+    implied: tuple[bool, ...]
 
 
 def build_stage(task: Task, scheme: Scheme) -> Stage:
@@ -56,10 +58,10 @@ def build_stage(task: Task, scheme: Scheme) -> Stage:
     states = [ca.vertcat(x, 0)]
     for k in range(scheme.substeps):
         step = (rates, t + k * h, states[-1], h)
-        states.append(linearly_implicit(*step) if scheme.stiff else runge_kutta(*step)[0])
+        states.append(linearly_implicit(*step) if scheme.stiff else runge_kutta(*step)[-1])
 
     starts = zip(task.start_owners, task.at_start(*arguments).nonzeros(), strict=True)
-    conditions = [(owner, value, False) for owner, value in starts]
+    conditions = [(owner, value, False, False) for owner, value in starts]
     stride = 1 if scheme.stiff else min(scheme.substeps, 4)
     for first in range(0, scheme.substeps, stride):
         last, third = first + stride, stride * h / 3
@@ -69,12 +71,12 @@ def build_stage(task: Task, scheme: Scheme) -> Stage:
             if demand.degree is None:
                 continue
             if first == 0 and (demand.timed or demand.degree == 0):
-                conditions.append((k, early[k], demand.degree > 0))
+                conditions.append((k, early[k], demand.degree > 0, False))
             if demand.degree or demand.timed or ca.depends_on(late[k], x):
-                conditions.append((k, late[k], False))
+                conditions.append((k, late[k], False, demand.degree > 1 and not (scheme.stiff or demand.timed)))
                 if not scheme.stiff:
-                    conditions.append((k, early[k] + third * early_rate[k], first == 0 and demand.degree > 1))
-                    conditions.append((k, late[k] - third * late_rate[k], False))
-    outputs = [states[-1][:size], states[-1][size], ca.SX(ca.vertcat(*(value for _, value, _ in conditions)))]
+                    conditions.append((k, early[k] + third * early_rate[k], first == 0 and demand.degree > 1, False))
+                    conditions.append((k, late[k] - third * late_rate[k], False, False))
+    outputs = [states[-1][:size], states[-1][size], ca.SX(ca.vertcat(*(c[1] for c in conditions)))]
     function = ca.Function("stage", arguments, [ca.densify(output) for output in outputs], {"cse": True})
-    return Stage(function, tuple(c[0] for c in conditions), tuple(c[2] for c in conditions))
+    return Stage(function, *(tuple(c[column] for c in conditions) for column in (0, 2, 3)))

@@ -49,7 +49,9 @@ class Task:
         self, scope: Scope, constraints: Any, *, cost: Any, penalty: float | None, terminal: bool, barriers: bool
     ) -> None:
         several = isinstance(constraints, Iterable) and not isinstance(constraints, str)
-        given = [c if isinstance(c, Limit | Constraint) else Limit(c) for c in (constraints if several else [constraints])]
+        given = [
+            c if isinstance(c, Limit | Constraint) else Limit(c) for c in (constraints if several else [constraints])
+        ]
         require_distinct(item.name for item in given)
         self.model = scope.model
         self.limits = tuple(item for item in given if isinstance(item, Limit))

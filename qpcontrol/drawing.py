@@ -1,0 +1,63 @@
+"""The look that all figures share. Importing this loads matplotlib, and changes none of its settings."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+# The palette of Okabe and Ito, which stays distinct for colour-blind readers, with its yellow darkened.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555", "#a89c00")
+DANGER = "#c1121f"
+
+
+class Picture(Figure):
+    """A figure that shows itself in Jupyter without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return self.png(dpi=100)
+
+    def png(self, dpi: int = 140) -> bytes:
+        """The figure as a PNG image."""
+        stream = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            self.savefig(stream, format="png", dpi=dpi)
+        return stream.getvalue()
+
+
+def panels(
+    count: int = 1, *, width: float = 6.0, height: float = 3.4, share_x: bool = True
+) -> tuple[Picture, list[Axes]]:
+    """A figure with `count` axes one above the other, each of the given size in inches."""
+    figure = Picture(figsize=(width, height * count), layout="constrained")
+    axes = list(figure.subplots(count, sharex=share_x, squeeze=False)[:, 0])
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25, linewidth=0.6)
+        panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 300) + 0.0:,.8g}"))
+    return figure, axes
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """The colour and dashes of the series with this index."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", "-.", ":")[index // len(COLOURS) % 4]}
+
+
+def label(text: str, width: int = 48) -> str:
+    """Users' text as a label: cut to fit, and never read as mathematics."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+
+
+def legend(figure: Figure, handles: Sequence[Any], names: Iterable[str]) -> None:
+    """One legend below the figure."""
+    labels = [label(name, 28) for name in names]
+    if labels:
+        columns = max(1, min(len(labels), int(figure.get_figwidth() * 12 // (max(map(len, labels)) + 6))))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)

@@ -1,0 +1,47 @@
+"""Numbers and verdicts as the text of tables and sentences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Literal
+
+Tone = Literal["good", "bad", "warn"]
+
+
+class Toned(str):
+    """Text that a page shows in the colour of its `tone`."""
+
+    tone: Tone
+
+
+def toned(text: str, tone: Tone) -> Toned:
+    """`text` with a tone."""
+    cell = Toned(text)
+    cell.tone = tone
+    return cell
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """A number to `digits` digits; whole, with separators, from a thousand on."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+
+
+def percent(share: float, *, signed: bool = False) -> str:
+    """A share in per cent."""
+    return f"{'+' * (signed and share > 0)}{figure(100 * share, 3)} %" if math.isfinite(share) else "an unknown amount"
+
+
+def seconds(time: float) -> str:
+    """A time in the unit that suits it."""
+    size, unit = next(
+        ((size, unit) for size, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")) if time >= size), (1e-9, "ns")
+    )
+    return f"{figure(time / size, 3)} {unit}"
+
+
+def listed(names: Iterable[str], most: int = 6) -> str:
+    """`a`, `a and b`, `a, b and c`; of many, the first few and how many more."""
+    items = list(names)
+    items = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)

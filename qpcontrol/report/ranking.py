@@ -1,0 +1,73 @@
+"""A comparison in words and as a table, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+from qpcontrol.analysis.comparison import AFTERMATH, Comparison
+from qpcontrol.report.cells import figure, listed, percent, seconds, toned
+from qpcontrol.simulation.run import Run
+
+HEADER = ("", "policy", "limits", "cost", "gap", "switches", "infeasible steps", "time per step")
+LEGEND = (
+    "Limits are judged on the simulated path, between samples too. The gap is the cost above that of the best "
+    "open-loop plan found, which is no proved optimum. A switch is the start or end of an intervention, or a jump of "
+    "over a quarter of an input's range. On the compiled path, the time per step includes the integration."
+)
+
+
+def ranking_rows(comparison: Comparison) -> list[list[str]]:
+    """A row for each policy, best first."""
+    rows = []
+    for place, name in enumerate(comparison.ranking, start=1):
+        run, gap = comparison[name], comparison.gap(name)
+        if not run.safe:
+            limits = toned(_broken(run), "bad")
+        elif name in comparison.dead_ends:
+            limits = toned("kept, but ends at a dead end", "warn")
+        else:
+            limits = toned("kept" if run.limits else "none given", "good")
+        trouble = f"{run.infeasible_steps}" + f" (+{run.failed_steps} failed)" * bool(run.failed_steps)
+        rows.append(
+            [
+                *(str(place), name, limits, figure(run.cost)),
+                "best found" if name == comparison.reference else "" if gap is None else percent(gap, signed=True),
+                *(str(run.switches), trouble if trouble == "0" else toned(trouble, "bad"), seconds(run.step_time)),
+            ]
+        )
+    return rows + [["", name, toned("did not run", "bad"), *[""] * 5] for name in comparison.errors]
+
+
+def verdict(comparison: Comparison) -> list[str]:
+    """What the comparison shows, in a few sentences."""
+    ranking, reference = comparison.ranking, comparison.reference
+    safe = [name for name in ranking if comparison[name].safe]
+    rivals = [name for name in safe if name != reference]
+    sentences = []
+    if not comparison[ranking[0]].limits:
+        sentences.append("The scenario states no limits, so the policies are ranked by cost alone.")
+    elif not safe:
+        sentences.append(f"No policy kept every limit. The nearest was {ranking[0]}.")
+    else:
+        sentences.append(f"{'All the policies' if len(safe) == len(ranking) > 1 else listed(safe)} kept every limit.")
+    if rivals and len(safe) > 1:
+        gap = comparison.gap(rivals[0])
+        cheapest = f"{'Apart from the open-loop plan, the' if reference else 'The'} cheapest is {rivals[0]}"
+        against = "" if gap is None else f", {percent(abs(gap))} {'above' if gap >= 0 else 'below'} the best plan found"
+        sentences[-1] += f" {cheapest}, at a cost of {figure(comparison[rivals[0]].cost)}{against}."
+    for name in ranking:
+        run = comparison[name]
+        if not run.safe:
+            sentences.append(f"{name} was not safe: {_broken(run)}.")
+        if name in comparison.dead_ends:
+            sentences.append(
+                f"{name} ends at a dead end: within {figure(AFTERMATH * (run.t[-1] - run.t[0]))} units of time after the "
+                f"run, the limit on {listed(comparison.dead_ends[name])} breaks under every input that was tried. "
+                "Its cost leaves that out."
+            )
+    return sentences + [f"{name} did not run: {error}" for name, error in comparison.errors.items()]
+
+
+def _broken(run: Run) -> str:
+    worst = sorted((pair for pair in run.violation.items() if pair[1]), key=lambda pair: -pair[1])
+    return listed(
+        (f"{name} broken by {percent(by) if run.limits[name].bound.any() else figure(by, 3)}" for name, by in worst), 3
+    )

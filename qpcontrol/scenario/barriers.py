@@ -1,0 +1,73 @@
+"""From a scenario's limits to barriers, for the policies that use gains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import PositiveFloat
+
+from qpcontrol.checks import by_name, choice
+from qpcontrol.constraints.barrier import Barrier
+from qpcontrol.constraints.limit import Limit
+from qpcontrol.errors import place
+from qpcontrol.modeling.model import Scope
+from qpcontrol.policies.safe_sets import SafeSets
+from qpcontrol.scenario.sections import PolicySection, Setup
+
+
+class BarrierSection(PolicySection):
+    """A policy that enforces limits. `gains` and `penalty` are one value for all, or a table by limit."""
+
+    limits: list[str] | None = None
+    gains: Any = None
+    penalty: PositiveFloat | dict[str, PositiveFloat] | None = None
+
+    def enforced(self, setup: Setup) -> list[Limit]:
+        """The limits that the policy is to keep; by default all."""
+        with place("limits"):
+            names = setup.limits if self.limits is None else self.limits
+            return [setup.limits[choice(name, list(setup.limits), "limit")] for name in names]
+
+    def barriers(self, setup: Setup, gains: Any, **firmness: Any) -> list[Limit]:
+        """A barrier for each enforced limit. Each option in `firmness` is one value, or a table by limit."""
+        options = {key: per_limit(value, setup, key) for key, value in {"penalty": self.penalty, **firmness}.items()}
+        chosen, result = per_limit(gains, setup, "gains"), []
+        for limit in self.enforced(setup):
+            own = {key: values[limit.name] for key, values in options.items() if values[limit.name] is not None}
+            if limit.at_end:
+                result.append(limit)
+                continue
+            gain = default_gain(setup, limit) if chosen[limit.name] is None else chosen[limit.name]
+            result.append(Barrier(limit.condition, gain, name=limit.name, **own))
+        return result
+
+
+def per_limit(value: Any, setup: Setup, key: str) -> dict[str, Any]:
+    """The value for each limit, or None, from one value or a table."""
+    names = list(setup.limits)
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(names, value)
+    with place(key):
+        return dict(zip(names, by_name(value, names, "limit", [None] * len(names)), strict=True))
+
+
+def default_gain(setup: Setup, limit: Limit) -> float:
+    """A gain that approaches the limit over a tenth of the run, raised until the start lies in the barrier's sets."""
+    duration, period = setup.options["duration"], setup.options.get("period")
+    most = 1 / period if period else 1000 / duration
+    scope = Scope(setup.model)
+    rows = Barrier(limit.condition, name=limit.name).rows(scope)
+    sets, parameters, x = SafeSets(scope, rows), scope.parameters(), setup.model.state(setup.model_start)
+    first = min(10 / duration, most / 2)
+    for gain in (float(f"{first * 1.5**k:.2g}") for k in range(40) if first * 1.5**k <= most):
+        parameters.update({f"{limit.name}.gain{order + 1}": gain for order in range(len(rows[0].levels))})
+        if not sets.outside(0.0, x, parameters.vector):
+            break
+    else:
+        gain = float(f"{first:.2g}")
+    if rows[0].levels:
+        setup.remarks.append(
+            f"no gain is given for {limit.name!r}, so it is {gain:g}; qpcontrol tune searches for a better one"
+        )
+    return gain

@@ -1,0 +1,88 @@
+"""The tables about running: the simulation, the sensor, and what all policies and estimators have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from qpcontrol.checks import Array
+from qpcontrol.constraints.limit import Limit
+from qpcontrol.constraints.rows import Constraint
+from qpcontrol.estimation.base import Estimator
+from qpcontrol.modeling.model import Model
+from qpcontrol.policies.base import Policy
+from qpcontrol.scenario.schema import Section
+
+
+class Timing(Section):
+    """The keys of `[simulation]` that a policy may set for itself."""
+
+    period: PositiveFloat | None = None
+    continuous: bool = False
+    measurement_delay: NonNegativeFloat = 0.0
+    input_delay: NonNegativeFloat = 0.0
+
+
+class SimulationSection(Timing):
+    duration: PositiveFloat
+    substeps: PositiveInt | None = None
+    tolerance: PositiveFloat = 1e-6
+    cost: str | None = None
+    initial_input: Any = None
+
+
+class SensorSection(Section):
+    outputs: list[str] | str | None = None
+    noise: Any = 0.0
+    relative_noise: Any = 0.0
+    under_reporting: Any = 0.0
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What a policy is built from.
+
+    `model` is what policies believe and `plant` what is simulated; `start` is the plant's state. `options` are the
+    arguments of `simulate` for this policy, which its builder may change. `constraints` are those on the inputs, and
+    `sections` all the policies' tables. A builder adds to `remarks` each choice that it makes for the user.
+    """
+
+    model: Model
+    plant: Model
+    start: Array
+    limits: Mapping[str, Limit]
+    constraints: tuple[Constraint, ...]
+    options: dict[str, Any]
+    sections: Mapping[str, PolicySection]
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def model_start(self) -> dict[str, float]:
+        """The start as the policy's model sees it. A state that the plant lacks is zero."""
+        known = dict(zip(self.plant.states, self.start.tolist(), strict=True))
+        return {name: known.get(name, 0.0) for name in self.model.states}
+
+
+class PolicySection(Timing):
+    """`[policies.NAME]`. `estimator` is a type's name, or a table with the key `type`."""
+
+    type: str
+    estimator: str | dict[str, Any] | None = None
+
+    def build(self, setup: Setup) -> Policy:
+        """The policy."""
+        raise NotImplementedError
+
+
+class EstimatorSection(Section):
+    """A policy's `estimator`."""
+
+    type: str
+
+    def build(self, setup: Setup) -> Estimator:
+        """The estimator."""
+        raise NotImplementedError

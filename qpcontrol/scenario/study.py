@@ -1,0 +1,175 @@
+"""`Scenario`: a checked scenario, from which policies and runs are built."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import PositiveFloat
+
+from qpcontrol.analysis.comparison import Comparison, Report, compare_loops
+from qpcontrol.checks import choice
+from qpcontrol.constraints.linear import InputConstraint, RateLimit
+from qpcontrol.constraints.rows import Constraint, require_distinct
+from qpcontrol.errors import InputError, QpcontrolError, UnknownNameError, place
+from qpcontrol.estimation.sensor import Sensor
+from qpcontrol.files import PathLike, write_text
+from qpcontrol.modeling.model import Scope
+from qpcontrol.policies.base import Policy
+from qpcontrol.scenario import document
+from qpcontrol.scenario.schema import Section, typed_section
+from qpcontrol.scenario.sections import PolicySection, SensorSection, Setup, SimulationSection, Timing
+from qpcontrol.scenario.system import read_limits, read_model, read_plant, read_start
+from qpcontrol.simulation.loop import Loop, closed_loop
+from qpcontrol.simulation.run import Run
+from qpcontrol.simulation.single import run_loop
+
+VERSION = 1
+MAX_POLICIES = 200
+
+
+class _File(Section):
+    version: int
+    title: str = ""
+    description: str = ""
+    model: dict[str, Any]
+    plant: dict[str, Any] | None = None
+    initial: dict[str, Any]
+    limits: dict[str, str] | None = None
+    constraints: dict[str, str] | None = None
+    rate_limits: dict[str, PositiveFloat] | None = None
+    simulation: dict[str, Any]
+    sensor: dict[str, Any] | None = None
+    policies: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Contender:
+    """A built `policy`, the `options` of `simulate` that go with it, and `remarks` on what was chosen for the user."""
+
+    policy: Policy
+    options: dict[str, Any]
+    remarks: tuple[str, ...]
+
+
+class Scenario:
+    """A model, its limits, a start and named policies, from the tables of a scenario file.
+
+    Attributes:
+        tables, text: The scenario as nested tables, and as TOML.
+        model, plant: What the policies believe, and what is simulated.
+        start: The plant's first state.
+        limits: The limits by name.
+        policies: Each policy's checked table, by name.
+    """
+
+    def __init__(self, tables: Mapping[str, Any], *, name: str = "scenario", text: str | None = None) -> None:
+        self.name, self.tables, self._text = name, dict(tables), text
+        self._built: dict[str, Contender] = {}
+        with place(name):
+            if tables.get("version") != VERSION:
+                found = f"this is format version {tables['version']!r}" if "version" in tables else "version is missing"
+                raise InputError(f"{found}; this qpcontrol reads scenarios that begin with: version = {VERSION}")
+            file = _File.read(tables, "")
+            self.title, self.description = file.title or os.path.basename(name), file.description.strip()
+            self.model = read_model(file.model, "model")
+            self.plant = read_plant(file.plant, file.model, self.model)
+            self.start = read_start(file.initial, self.plant)
+            self.limits = read_limits(file.limits or {}, self.plant)
+            self.constraints = self._read_constraints(file)
+            self.options: dict[str, Any] = dict(SimulationSection.read(file.simulation, "simulation"))
+            self.options["limits"] = list(self.limits.values())
+            with place("simulation"):
+                closed_loop(self.plant, {}, **self.options)
+            if file.sensor is not None:
+                self.options["sensor"] = Sensor(**dict(SensorSection.read(file.sensor, "sensor")))
+                self.options["sensor"].start(self.plant, self.model)
+            if not 1 <= len(file.policies) <= MAX_POLICIES:
+                raise InputError(f"policies: give from 1 to {MAX_POLICIES} tables such as [policies.cbf]")
+            self.policies: dict[str, PolicySection] = {
+                key: typed_section(f"{__package__}.policies", table, f"policies.{key}", "type of policy")
+                for key, table in file.policies.items()
+            }
+
+    @classmethod
+    def load(cls, source: PathLike) -> Scenario:
+        """Read a file, or the built-in scenario of that name."""
+        return cls.from_text(document.read_text(source), name=os.fspath(source))
+
+    @classmethod
+    def from_text(cls, text: str, *, name: str = "scenario") -> Scenario:
+        """Read TOML text. `name` stands in error messages."""
+        with place(name):
+            tables = document.parse(text)
+        return cls(tables, name=name, text=text)
+
+    @property
+    def text(self) -> str:
+        """The scenario as TOML: the text that was read, with its comments, unless values were changed."""
+        import tomli_w
+
+        return tomli_w.dumps(self.tables) if self._text is None else self._text
+
+    def save(self, path: PathLike) -> None:
+        """Write the scenario atomically."""
+        write_text(path, self.text)
+
+    def with_values(self, values: Mapping[str, Any]) -> Scenario:
+        """The scenario with other values at dotted keys, as in `{"model.parameters.beta0": 0.6}`."""
+        return Scenario(document.with_values(self.tables, values), name=self.name)
+
+    def contender(self, name: str) -> Contender:
+        """The policy `name`, built once, with its options."""
+        if name not in self._built:
+            section = self.policies[choice(name, list(self.policies), "policy")]
+            options = self.options | section.given(*Timing.model_fields)
+            setup = Setup(self.model, self.plant, self.start, self.limits, self.constraints, options, self.policies)
+            with place(f"{self.name}: policies.{name}"):
+                table = {"type": section.estimator} if isinstance(section.estimator, str) else section.estimator
+                if table is not None and table != {"type": "none"}:
+                    estimator = typed_section(f"{__package__}.estimators", table, "estimator", "type of estimator")
+                    options["estimator"] = estimator.build(setup)
+                self._built[name] = Contender(section.build(setup), options, tuple(setup.remarks))
+        return self._built[name]
+
+    def policy(self, name: str) -> Policy:
+        """The policy `name`."""
+        return self.contender(name).policy
+
+    def loop(self, name: str) -> Loop:
+        """The closed loop of the policy `name`."""
+        contender = self.contender(name)
+        with place(f"{self.name}: policies.{name}"):
+            return closed_loop(self.plant, contender.policy, **contender.options)
+
+    def run(self, name: str) -> Run:
+        """Simulate the policy `name`."""
+        return run_loop(self.loop(name), self.start)
+
+    def compare(self, progress: Report | None = None) -> Comparison:
+        """Run every policy. An unknown name stops everything at once; any other fault only its own policy."""
+        loops: dict[str, Loop | QpcontrolError] = {}
+        for name in self.policies:
+            try:
+                loops[name] = self.loop(name)
+            except UnknownNameError:
+                raise
+            except QpcontrolError as error:
+                loops[name] = error
+        return compare_loops(loops, self.start, progress)
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r}, limits={list(self.limits)}, policies={list(self.policies)})"
+
+    def _read_constraints(self, file: _File) -> tuple[Constraint, ...]:
+        with place("constraints"):
+            found: list[Constraint] = [
+                InputConstraint(text, name=name) for name, text in (file.constraints or {}).items()
+            ]
+        found += [RateLimit(name, rate) for name, rate in (file.rate_limits or {}).items()]
+        require_distinct([*self.limits, *(constraint.name for constraint in found)])
+        for constraint in found:
+            constraint.rows(Scope(self.model))
+        return tuple(found)

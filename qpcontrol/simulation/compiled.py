@@ -1,0 +1,6 @@
+def obstacle(loop):
+    return "todo"
+
+
+def run_compiled(loop, x):
+    return None

@@ -1,0 +1,2 @@
+def simulate_many():
+    pass

@@ -1,0 +1,196 @@
+"""The checked description of a closed loop, and the times at which it stops."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array, count, number, positive
+from qpcontrol.constraints.limit import Limit, as_limits
+from qpcontrol.errors import InputError, place, shorten
+from qpcontrol.estimation.base import Estimator
+from qpcontrol.estimation.predictor import Predictor
+from qpcontrol.estimation.sensor import Sensor
+from qpcontrol.modeling.model import Model, Scope
+from qpcontrol.policies.base import Policy
+from qpcontrol.policies.predictive.task import running_cost
+from qpcontrol.policies.schedule import Schedule
+
+#: A run may have this many periods, and a period this many fixed steps.
+MAX_PERIODS = 1_000_000
+MAX_SUBSTEPS = 10_000
+#: Times closer than this share of a period are the same time.
+SAME_TIME = 1e-9
+#: A limit counts as kept up to this relative excess, which is the integration's default error.
+KEPT = 1e-6
+
+
+def violation(excess: Any) -> Array:
+    """The violation for a limit's largest excess. Where the excess is no number, the limit is not shown to be kept."""
+    return np.where(np.isnan(excess), np.inf, np.where(excess > KEPT, excess, 0.0))
+
+
+class Gauges:
+    """What a run is judged on, apart from its policy: the limits and the cost, in the plant's symbols."""
+
+    def __init__(self, model: Model, limits: tuple[Limit, ...], cost: Any) -> None:
+        self.scope = Scope(model)
+        self.limits = limits
+        self.gauges = [limit.gauge(self.scope) for limit in limits]
+        self.cost: ca.SX = running_cost(self.scope, cost)
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """Everything about a run but its first state. `simulate` describes the fields.
+
+    `period` is also the spacing of the output under `continuous` feedback. `values` are the parameters of
+    `gauges.scope`: the plant's, then the limits' bounds. The loop stops at the times `stops`, and decides at those
+    that `decides` marks.
+    """
+
+    model: Model
+    policy: Policy
+    gauges: Gauges
+    values: dict[str, float]
+    period: float
+    continuous: bool
+    substeps: int | None
+    tolerance: float
+    measurement_delay: float
+    input_delay: float
+    estimator: Estimator | None
+    sensor: Sensor | None
+    initial_input: Array
+    stops: Array
+    decides: np.ndarray
+
+    @property
+    def decision_times(self) -> Array:
+        """The times of the decisions."""
+        return self.stops[self.decides]
+
+    @property
+    def hold(self) -> float | None:
+        """The period for which an input is held, or None under continuous feedback."""
+        return None if self.continuous else self.period
+
+    @property
+    def step(self) -> float | None:
+        """The fixed integration step, if any."""
+        return None if self.substeps is None else self.period / self.substeps
+
+    @property
+    def seen(self) -> list[int]:
+        """Where the plant has each state of the policy's model."""
+        return [self.model.states.index(name) for name in self.policy.model.states]
+
+
+def closed_loop(
+    model: Model,
+    policy: Any,
+    *,
+    duration: float,
+    period: float | None = None,
+    continuous: bool = False,
+    substeps: int | None = None,
+    tolerance: float = 1e-6,
+    measurement_delay: float = 0.0,
+    input_delay: float = 0.0,
+    estimator: Any = None,
+    sensor: Sensor | None = None,
+    limits: Any = None,
+    cost: Any = None,
+    initial_input: Any = None,
+    start_time: float = 0.0,
+) -> Loop:
+    """Check the arguments of `simulate`."""
+    if not isinstance(model, Model):
+        raise InputError(f"the first argument must be a Model, got {shorten(model)}")
+    policy = policy if isinstance(policy, Policy) else Schedule(model, policy)
+    estimator = Predictor() if isinstance(estimator, str) and estimator == "predictor" else estimator
+    if estimator is not None and not isinstance(estimator, Estimator):
+        raise InputError(f"estimator must be 'predictor' or an object such as Predictor(), got {shorten(estimator)}")
+    sensor = getattr(estimator, "sensor", None) if sensor is None else sensor
+    _require_fit(model, policy, sensor, estimator)
+    duration, start = positive(duration, "duration"), number(start_time, "start_time")
+    delays = (
+        positive(measurement_delay, "measurement_delay", or_zero=True),
+        positive(input_delay, "input_delay", or_zero=True),
+    )
+    period = policy.period if period is None else positive(period, "period")
+    continuous = continuous or period is None or (policy.timing == "exact" and estimator is None and sensor is None)
+    if continuous and (policy.timing == "held" or sensor is not None):
+        what = "a sensor" if sensor is not None else f"this {type(policy).__name__}"
+        raise InputError(f"{what} cannot run under continuous feedback; give a period")
+    if substeps is not None and period is None:
+        raise InputError("substeps counts the steps of a period; give a period too")
+    if not 1e-13 <= positive(tolerance, "tolerance") <= 0.1:
+        raise InputError(f"tolerance must be from 1e-13 to 0.1, got {tolerance:g}")
+    period = period or _round_spacing(duration)
+    gauges = Gauges(model, policy.limits if limits is None else as_limits(limits), cost)
+    values = dict(gauges.scope.values)
+    if limits is None:
+        values |= {name: policy.parameters.get(name, value) for name, value in values.items() if "." in name}
+    with place("initial_input"):
+        first = model.rest if initial_input is None else model.admissible(initial_input)
+    return Loop(
+        model,
+        policy,
+        gauges,
+        values,
+        period,
+        continuous,
+        None if substeps is None else count(substeps, "substeps", MAX_SUBSTEPS),
+        # Continuous feedback has corners, at which the integrator underrates its error.
+        max(tolerance / 50, 1e-13) if continuous else float(tolerance),
+        *delays,
+        estimator,
+        sensor,
+        first,
+        *_timeline(start, duration, period, policy.breaks, gauges.scope.breaks),
+    )
+
+
+def _require_fit(model: Model, policy: Policy, sensor: Sensor | None, estimator: Estimator | None) -> None:
+    assumed = policy.model
+    if assumed.inputs != model.inputs:
+        raise InputError(
+            f"the policy sets {', '.join(assumed.inputs)}, but the plant's inputs are {', '.join(model.inputs)}"
+        )
+    if sensor is not None and not isinstance(sensor, Sensor):
+        raise InputError(f"sensor must be a Sensor, got {shorten(sensor)}")
+    if sensor is not None and sensor.names(assumed) != assumed.states:
+        if estimator is None:
+            raise InputError("a sensor with chosen outputs needs an estimator, since a policy takes the whole state")
+    elif missing := [name for name in assumed.states if name not in model.states]:
+        raise InputError(f"the policy needs {', '.join(missing)}, which the plant does not have")
+
+
+def _round_spacing(duration: float) -> float:
+    """A spacing of 1, 2 or 5 times a power of ten that gives from 500 to 1,250 points."""
+    unit = 10.0 ** math.floor(math.log10(duration / 500))
+    return next(unit * factor for factor in (5, 2, 1) if factor == 1 or duration / (unit * factor) >= 500)
+
+
+def _timeline(start: float, duration: float, period: float, deciding: Any, others: Any) -> tuple[Array, np.ndarray]:
+    """The grid of periods, with the times at which the policy's or the plant's tables jump."""
+    if duration / period > MAX_PERIODS:
+        raise InputError(
+            f"a duration of {duration:g} with a period of {period:g} is {duration / period:,.0f} steps; "
+            f"the limit is {MAX_PERIODS:,}"
+        )
+    if abs(start) > 1e9 * min(period, duration):
+        raise InputError(f"start_time {start:g} is too large for steps of {min(period, duration):g} to be told apart")
+    grid = start + period * np.arange(max(1, math.ceil(duration / period - SAME_TIME)))
+    end, close = start + duration, SAME_TIME * period
+    jumps = np.array(sorted(time for time in {*deciding, *others} if start + close < time < end - close))
+    nearest = np.clip(np.rint((jumps - start) / period).astype(int), 0, grid.size - 1)
+    on_grid = np.abs(grid[nearest] - jumps) <= close
+    grid[nearest[on_grid]] = jumps[on_grid]
+    stops = np.union1d(np.append(grid, end), jumps)
+    return stops, np.isin(stops, [*grid, *deciding]) & (stops < end)

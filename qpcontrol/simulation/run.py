@@ -1,0 +1,200 @@
+"""The result of one simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array
+from qpcontrol.errors import InputError
+from qpcontrol.files import PathLike, write_csv
+from qpcontrol.modeling.evaluate import evaluate_many
+from qpcontrol.modeling.expression import as_expression
+from qpcontrol.policies.base import Decisions
+from qpcontrol.qp.symbolic import FAILED, INFEASIBLE, RELAXED, STATUSES
+from qpcontrol.simulation.loop import violation
+from qpcontrol.simulation.path import Path, Signal
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class LimitRecord:
+    """How a run fared against one limit: `value` (described by `label`) and `bound` at the run's times.
+
+    `excess` is the most by which the value passed the bound, relative to the bound and between samples too. It is
+    negative if the limit was never reached, and occurred at `worst_time`.
+    """
+
+    text: str
+    label: str
+    upper: bool
+    at_end: bool
+    value: Array
+    bound: Array
+    excess: float
+    worst_time: float
+
+    @property
+    def violation(self) -> float:
+        """The excess, or 0 if the limit was kept."""
+        return float(violation(self.excess))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """One closed-loop run. `run["I"]` is a state, an input or a formula in them at the times `run.t`.
+
+    Attributes:
+        t: The decision times, any other times at which the input jumps, and the end. An input acts from its time on.
+        cost: The integral of the run's cost; by default that of the squared inputs.
+        limits: A `LimitRecord` for each limit.
+        switch_times: When an intervention starts or ends, or an input jumps by over a quarter of its range.
+        release_time: The end of the last intervention.
+        decisions: What the policy saw and answered. `active` marks, for each constraint, where it was tight.
+        notes: What the user should know: a start outside a safe set, infeasible steps, failed solves.
+        route: `"compiled"` or `"general"`, with the `reason` for the latter.
+        step_time: The seconds for a decision. On the compiled route they include the integration.
+    """
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: dict[str, float]
+    t: Array
+    path: Path
+    cost: float
+    limits: dict[str, LimitRecord]
+    switch_times: Array
+    release_time: float
+    decisions: Decisions
+    active: dict[str, np.ndarray]
+    notes: tuple[str, ...]
+    route: str
+    reason: str
+    step_time: float
+
+    def __getitem__(self, name: str) -> Array:
+        return self._signal(name)(self.t, self._rows)[:, 0].copy()
+
+    def at(self, name: str, t: Any) -> Any:
+        """The value at any time, or array of times, within the run."""
+        times = np.asarray(t, dtype=float)
+        if not ((times >= self.t[0]) & (times <= self.t[-1])).all():
+            raise InputError(f"the run lasts from {self.t[0]:g} to {self.t[-1]:g}, and a time is outside that")
+        return self._signal(name)(times.ravel(), self.path.at(times.ravel())).reshape(times.shape)[()]
+
+    def peak(self, name: str) -> float:
+        """The largest value, between samples too."""
+        return float(self.path.peak(self._signal(name))[0][0])
+
+    def final(self, name: str) -> float:
+        """The value at the end."""
+        return float(self._signal(name)(self.t[-1:], self._rows[-1:])[0, 0])
+
+    def integral(self, name: str) -> float:
+        """The integral over the run."""
+        return float(self.path.integral(self._signal(name))[0])
+
+    @property
+    def violation(self) -> dict[str, float]:
+        """Each limit's largest excess relative to its bound; 0 if it was kept."""
+        return {name: record.violation for name, record in self.limits.items()}
+
+    @property
+    def safe(self) -> bool:
+        """Whether every limit was kept."""
+        return not any(self.violation.values())
+
+    @property
+    def switches(self) -> int:
+        """The number of `switch_times`."""
+        return self.switch_times.size
+
+    @property
+    def infeasible_steps(self) -> int:
+        """At how many decisions the hard constraints could not be met."""
+        return int((self.decisions.status == INFEASIBLE).sum())
+
+    @property
+    def relaxed_steps(self) -> int:
+        """At how many decisions a soft constraint gave way."""
+        return int((self.decisions.status == RELAXED).sum())
+
+    @property
+    def failed_steps(self) -> int:
+        """At how many decisions the solver gave no usable answer, so that a fallback was applied."""
+        return int((self.decisions.status == FAILED).sum())
+
+    @property
+    def status(self) -> list[str]:
+        """The status of the last decision at each of the times `t`."""
+        made = np.searchsorted(self.decisions.made, self.t, side="right") - 1
+        return [STATUSES[code] for code in self.decisions.status[made]]
+
+    def summary(self) -> dict[str, Any]:
+        """The run's figures, as `qpcontrol compare --json` prints them."""
+        measures = "cost violation infeasible_steps relaxed_steps failed_steps switches release_time step_time route"
+        return {
+            "peak": {name: self.peak(name) for name in self.states},
+            "final": {name: self.final(name) for name in self.states},
+            "integral": {name: self.integral(name) for name in self.inputs},
+            **{name: getattr(self, name) for name in measures.split()},
+            "notes": list(self.notes),
+        }
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A table with the columns t, the states, the inputs and the status."""
+        import pandas as pd
+
+        table = pd.DataFrame(np.column_stack([self.t, self._rows]), columns=["t", *self.states, *self.inputs])
+        table.insert(table.shape[1], "status", self.status, allow_duplicates=True)
+        return table
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the table of `to_dataframe`."""
+        rows = zip(np.column_stack([self.t, self._rows]).tolist(), self.status, strict=True)
+        write_csv(path, ("t", *self.states, *self.inputs, "status"), ([*row, status] for row, status in rows))
+
+    def plot(self, *names: str) -> Figure:
+        """A figure of the limits and the inputs, or of the given states and formulas."""
+        from qpcontrol.simulation.plots import plot_runs
+
+        return plot_runs({"": self}, names)
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned file that `Run.load` reads back."""
+        from qpcontrol.simulation.run_file import save_run
+
+        save_run(self, path)
+
+    @staticmethod
+    def load(path: PathLike) -> Run:
+        """Read a file that `save` wrote."""
+        from qpcontrol.simulation.run_file import load_run
+
+        return load_run(path)
+
+    def __repr__(self) -> str:
+        broken = [f"{name} broken by {100 * excess:.3g} %" for name, excess in self.violation.items() if excess]
+        verdict = ", ".join(broken) or ("limits kept" if self.limits else "no limits")
+        steps = f"{self.infeasible_steps} infeasible steps" + f", {self.failed_steps} failed" * bool(self.failed_steps)
+        return f"Run(t = {self.t[0]:g} to {self.t[-1]:g}, cost {self.cost:.6g}, {verdict}, {steps}, {self.route})"
+
+    @cached_property
+    def _rows(self) -> Array:
+        return self.path.at(self.t)
+
+    def _signal(self, name: str) -> Signal:
+        columns = (*self.states, *self.inputs)
+        if name in columns:
+            return lambda t, rows: rows[:, columns.index(name), None]
+        time, row = ca.SX.sym("t"), ca.SX.sym("row", len(columns))
+        symbols = {**self.parameters, "t": time, **dict(zip(columns, ca.vertsplit(row), strict=True))}
+        function = ca.Function("f", [time, row], [ca.densify(as_expression(name).bind(symbols))])
+        return lambda t, rows: evaluate_many(function, t.size, t[:, None], rows)[0]
