@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import struct
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,16 +18,17 @@ from qpcontrol.constraints.limit import Limit
 from qpcontrol.constraints.rows import Constraint, require_distinct
 from qpcontrol.errors import InputError, shorten
 from qpcontrol.modeling.calculus import require_affine
-from qpcontrol.modeling.evaluate import Evaluator, evaluate_many
+from qpcontrol.modeling.evaluate import evaluate_many
 from qpcontrol.modeling.model import Model, Scope
 from qpcontrol.policies.base import Controller, Decisions, Law, Policy, Setting
 from qpcontrol.policies.filter_step import FilterStep, is_tight
 from qpcontrol.policies.posing import input_formulas, linear_cost, pose, problem_function, problem_maker
+from qpcontrol.policies.quick_step import HAS_NOMINAL, HEAD, TIME, QuickStep, quick_route
 from qpcontrol.policies.safe_sets import SafeSets
 from qpcontrol.qp.problem import Problem
 from qpcontrol.qp.resolve import resolve
 from qpcontrol.qp.solvers import Solver, make_solver
-from qpcontrol.qp.symbolic import FAILED, STATUSES, solve_one_input
+from qpcontrol.qp.symbolic import FAILED, RELAXED, STATUSES, solve_one_input
 
 
 class SafetyFilter(Policy):
@@ -74,10 +77,11 @@ class SafetyFilter(Policy):
         )
         if self.solver == "interval":
             self.law = Law.build(scope, *solve_one_input(problem))
+        self.quick_route = None if self.solver_options else quick_route(scope, problem, self.solver)
         if self._needs_previous:
             self.timing = "held"
         self._local = threading.local()
-        self._local.workspace = _Workspace(self)
+        self._local.workspace = Workspace(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_local"}
@@ -90,7 +94,12 @@ class SafetyFilter(Policy):
 
     def __call__(self, x: Any, t: float = 0.0, **options: Any) -> Array:
         """The input at the state `x`. Raises `InfeasibleError` if there is none. `options` are those of `solve`."""
-        return self.solve(x, t, **options).accepted()
+        try:
+            shortcut = self._local.shortcut
+        except AttributeError:
+            shortcut = self._local.shortcut = self._shortcut()
+        u = None if options else shortcut(x, t)
+        return self.solve(x, t, **options).accepted() if u is None else u
 
     def solve(
         self, x: Any, t: float = 0.0, *, nominal: Any = None, previous: Any = None, period: float | None = None
@@ -132,43 +141,78 @@ class SafetyFilter(Policy):
         names = self.replay(decisions, index).conflict
         return f"in conflict: {', '.join(names)}" if names else ""
 
+    def _shortcut(self) -> Callable[[Any, Any], Array | None]:
+        """The least Python between a plain state and a feasible input. Anything else gives None, and is left to `solve`."""
+        if self.quick_route is None or self._needs_previous:
+            return lambda x, t: None
+        quick = QuickStep(self.quick_route, self.parameters.vector)
+        quick.given[:HEAD] = 0, self.period or np.nan, 0, 0
+        given, answer, state, copy_input = quick.given.data, quick.answer.data, quick.x.data, quick.u.copy
+        fill = partial(struct.Struct(f"{quick.x.size}d").pack_into, state, 0)
+
+        def shortcut(x: Any, t: Any) -> Array | None:
+            try:
+                given[TIME] = t
+                if type(x) is list or type(x) is tuple:
+                    fill(*x)
+                else:
+                    # A memoryview takes only doubles of exactly its own shape.
+                    state[:] = x
+            except (TypeError, ValueError, struct.error, OverflowError, NotImplementedError, BufferError):
+                return None
+            quick.run()
+            return copy_input() if answer[-1] <= RELAXED else None
+
+        return shortcut
+
     @property
-    def _workspace(self) -> _Workspace:
+    def _workspace(self) -> Workspace:
         if not hasattr(self._local, "workspace"):
-            self._local.workspace = _Workspace(self)
+            self._local.workspace = Workspace(self)
         return self._local.workspace
 
 
-class _Workspace:
-    """The buffers and the solver, with its warm start, of one run or one thread."""
+class Workspace:
+    """The buffers and the solver of one run or one thread.
 
-    def __init__(self, policy: SafetyFilter) -> None:
-        self._policy = policy
+    Only a run's is `warm`: on the quick route, a lone call never depends on the one before it.
+    """
+
+    def __init__(self, policy: SafetyFilter, *, warm: bool = False, parameters: Array | None = None) -> None:
+        self._policy, self._warm = policy, warm
+        self._parameters = policy.parameters.vector if parameters is None else parameters
         self._make = problem_maker(policy.layout, policy.problem_function)
-        self._law = None if policy.law is None else Evaluator(policy.law.output)
         self._solver: Solver = make_solver(policy.solver, policy.solver_options)
+        self.quick = None if policy.quick_route is None else QuickStep(policy.quick_route, self._parameters)
 
     def step(
         self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None = None
     ) -> FilterStep:
-        arguments = t, x, previous, period or np.nan, self._policy.parameters.vector.copy()
-        if self._law is not None and nominal is None:
-            u, (code,) = self._law(t, x, (), *arguments[2:])
-            if code != FAILED:
-                return FilterStep(u, STATUSES[int(code)], "interval", partial(self._make, *arguments))
-        problem = self._make(*arguments)
-        if nominal is not None:
-            problem = Problem(
-                problem.layout, problem.matrix, problem.minimum, nominal, problem.cost, problem.slack_unit
-            )
-        answer = resolve(problem, self._solver)
-        return FilterStep(answer.u, answer.status, answer.solver, problem)
+        """One step: by the quick route if that settles it, and else by `resolve`."""
+        problem, quick = partial(self._problem, t, x, previous, period, self._parameters.copy(), nominal), self.quick
+        if quick is not None:
+            quick.given[:HEAD] = t, period or np.nan, 0, self._warm
+            quick.x[:], quick.previous[:] = x, previous
+            if nominal is not None:
+                quick.given[HAS_NOMINAL], quick.nominal[:] = 1, nominal
+            quick.run()
+            if quick.answer[-1] != FAILED:
+                return FilterStep(quick.u.copy(), STATUSES[int(quick.answer[-1])], self._policy.solver, problem)
+        posed = problem()
+        answer = resolve(posed, self._solver)
+        return FilterStep(answer.u, answer.status, answer.solver, posed)
+
+    def _problem(
+        self, t: float, x: Array, previous: Array, period: float | None, p: Array, nominal: Array | None
+    ) -> Problem:
+        problem = self._make(t, x, previous, period or np.nan, p)
+        return problem if nominal is None else replace(problem, nominal=nominal)
 
 
 class _FilterController(Controller):
     def __init__(self, policy: SafetyFilter, setting: Setting) -> None:
         super().__init__(policy, setting)
-        self._workspace = _Workspace(policy)
+        self._workspace = Workspace(policy, warm=True)
 
     def decide(self, t: float, x: Array) -> FilterStep:
         return self._workspace.step(t, x, self.previous, self.setting.period)

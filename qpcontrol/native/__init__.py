@@ -1,0 +1,1 @@
+"""From SX expressions to machine code, through LLVM and with no C compiler."""

@@ -1,0 +1,173 @@
+"""A small language for compiled loops: variables that are SX symbols, assignments, loops, branches and arrays.
+
+Every value is a vector of doubles, one for each lane, and so are counters and indices. All lanes take the same
+branches: a condition holds if it holds in any lane, and the program masks the lanes for which it does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import casadi as ca
+
+from qpcontrol.native.lowering import FIXED, VARYING, Emitter, Value
+from qpcontrol.native.machine import Code
+
+#: How lanes share an array. "same": all use lane 0's element. "next": lane k uses the k-th element after lane 0's.
+#: "own": each has its own index.
+Access = Literal["same", "next", "own"]
+_HEADER = 'define void @kernel(ptr %table) nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" {'
+
+
+class Kernel:
+    """One function under construction. Arrays are known by name, and given when the code is bound."""
+
+    def __init__(self, lanes: int = 1, *, exact: bool = False) -> None:
+        self.lanes, self._out = lanes, Emitter(lanes, exact)
+        self._entry: list[str] = []
+        self._slots: dict[str, int] = {}
+        self._arrays: dict[str, str] = {}
+        numbers = ", ".join(f"double {lane}.0" for lane in range(lanes))
+        #: The number of each lane.
+        self.lane = self._filled([Value(f"<{numbers}>", FIXED)])
+
+    def let(self, value: Any, kind: int | None = None) -> ca.SX:
+        """New variables with the present `value`. `kind` says how they change later; by default, as `value` does."""
+        return self._filled(self._evaluate(value), kind)
+
+    def lets(self, *values: Any) -> list[ca.SX]:
+        """`let` for several values, which share their common terms."""
+        parts = [ca.SX(value) for value in values]
+        whole, offsets = self.let(ca.vertcat(*parts)), [0]
+        for part in parts:
+            offsets.append(offsets[-1] + part.numel())
+        return ca.vertsplit(whole, offsets)
+
+    def set(self, *pairs: tuple[ca.SX, Any], where: Any = 1) -> None:
+        """Give variables new values, all at once, in the lanes `where` a condition holds."""
+        targets = ca.vertcat(*(target for target, _ in pairs))
+        values = ca.vertcat(*(ca.if_else(where, ca.SX(value) + ca.SX.zeros(old.numel()), old) for old, value in pairs))
+        for target, value in zip(targets.nonzeros(), self._evaluate(values), strict=True):
+            self._out.lines.append(f"store {self._out.type} {value.name}, ptr %{target.name()}")
+
+    @contextmanager
+    def when(self, condition: Any) -> Iterator[None]:
+        """Run the block if `condition` holds in any lane."""
+        after = self._branch(condition)
+        yield
+        self._out.lines += [f"br label %{after}", f"{after}:"]
+
+    @contextmanager
+    def repeat(self, condition: Any) -> Iterator[None]:
+        """Run the block for as long as `condition` holds in any lane."""
+        head = self._out.fresh("head")
+        self._out.lines += [f"br label %{head}", f"{head}:"]
+        after = self._branch(condition)
+        yield
+        self._out.lines += [f"br label %{head}", f"{after}:"]
+
+    @contextmanager
+    def count(self, end: Any, start: Any = 0, step: int = 1) -> Iterator[ca.SX]:
+        """Run the block for each index of a range."""
+        index = self.let(start, VARYING)
+        with self.repeat(index < end):
+            yield index
+            self.set((index, index + step))
+
+    def load(
+        self,
+        array: str,
+        index: Any = 0,
+        size: int = 1,
+        *,
+        stride: Any = 1,
+        access: Access = "same",
+        kind: int = VARYING,
+    ) -> ca.SX:
+        """New variables with `size` elements, `stride` apart, from `index` on."""
+        out, values = self._out, []
+        for pointers in self._pointers(array, index, size, stride, access):
+            if access == "next":
+                values.append(out.put(f"load {out.type}, ptr {pointers[0]}, align 8"))
+            else:
+                scalars = [out.put(f"load double, ptr {pointer}") for pointer in pointers]
+                values.append(out.gathered(scalars * (self.lanes // len(scalars))))
+        return self._filled([Value(value, kind) for value in values])
+
+    def store(
+        self, array: str, index: Any, values: Any, *, stride: Any = 1, access: Access = "same", integer: bool = False
+    ) -> None:
+        """Write `values` as `load` reads them; if `integer`, to an array of 32-bit integers."""
+        out, items, element = self._out, self._evaluate(values), "i32" if integer else "double"
+        for value, pointers in zip(
+            items, self._pointers(array, index, len(items), stride, access, element), strict=True
+        ):
+            if access == "next":
+                out.lines.append(f"store {out.type} {value.name}, ptr {pointers[0]}, align 8")
+                continue
+            for lane, pointer in enumerate(pointers):
+                scalar = out.lane(value.name, lane)
+                scalar = out.put(f"fptosi double {scalar} to i32") if integer else scalar
+                out.lines.append(f"store {element} {scalar}, ptr {pointer}")
+
+    def call(self, function: str, *arrays: str) -> None:
+        """Call a C function, which is bound by name like an array, with pointers to `arrays`."""
+        pointers = ", ".join(f"ptr {self._array(name)}" for name in arrays)
+        self._out.lines.append(f"call void {self._array(function)}({pointers})")
+
+    def compile(self, *, thorough: bool = True) -> Code:
+        """The machine code. If not `thorough`, it is made sooner and runs slower."""
+        lines = [*sorted(self._out.declarations), _HEADER, *self._entry, *self._out.lines, "ret void", "}"]
+        return Code("\n".join(lines), list(self._arrays), thorough=thorough)
+
+    def _filled(self, values: list[Value], kind: int | None = None) -> ca.SX:
+        symbols = []
+        for value in values:
+            name = self._out.fresh("slot")
+            self._slots[name] = value.kind if kind is None else kind
+            self._entry.append(f"%{name} = alloca {self._out.type}")
+            self._out.lines.append(f"store {self._out.type} {value.name}, ptr %{name}")
+            symbols.append(ca.SX.sym(name))
+        return ca.SX(ca.vertcat(*symbols))
+
+    def _evaluate(self, value: Any) -> list[Value]:
+        out, value = self._out, ca.densify(ca.vec(ca.SX(value)))
+        symbols = ca.symvar(value)
+        loaded = [Value(out.put(f"load {out.type}, ptr %{s.name()}"), self._slots[s.name()]) for s in symbols]
+        return out.lower(ca.Function("block", [ca.SX(ca.vertcat(*symbols))], [value], {"cse": True}), loaded)
+
+    def _branch(self, condition: Any) -> str:
+        out = self._out
+        bits = out.put(f"bitcast {out.bits} {out.truth(self._evaluate(condition)[0])} to i{self.lanes}")
+        inside, after = out.fresh("inside"), out.fresh("after")
+        holds = out.put(f"icmp ne i{self.lanes} {bits}, 0")
+        out.lines += [f"br i1 {holds}, label %{inside}, label %{after}", f"{inside}:"]
+        return after
+
+    def _array(self, name: str) -> str:
+        if name not in self._arrays:
+            pointer = self._out.fresh("%array")
+            self._entry.append(f"{pointer}.at = getelementptr ptr, ptr %table, i64 {len(self._arrays)}")
+            self._entry.append(f"{pointer} = load ptr, ptr {pointer}.at")
+            self._arrays[name] = pointer
+        return self._arrays[name]
+
+    def _pointers(
+        self, array: str, index: Any, size: int, stride: Any, access: Access, element: str = "double"
+    ) -> Iterator[list[str]]:
+        """For each element, its address for lane 0, or for each lane if they have their own."""
+        out = self._out
+
+        def whole(value: Value, lane: int) -> str:
+            return out.put(f"fptosi double {out.lane(value.name, lane)} to i64")
+
+        first, apart = self._evaluate(ca.vertcat(index, stride))
+        offsets = [whole(first, lane) for lane in range(self.lanes if access == "own" else 1)]
+        pointers, step = [self._array(array)] * len(offsets), whole(apart, 0)
+        for _ in range(size):
+            pairs = zip(pointers, offsets, strict=True)
+            pointers = [out.put(f"getelementptr {element}, ptr {pointer}, i64 {offset}") for pointer, offset in pairs]
+            offsets = [step] * len(offsets)
+            yield pointers

@@ -1,0 +1,92 @@
+"""Compiling LLVM text for this processor, and calling the result."""
+
+from __future__ import annotations
+
+import ctypes
+import ctypes.util
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qpcontrol.native.lowering import LIBRARY
+
+#: Every kernel, and every callback, takes one pointer: to the table of its arrays' addresses.
+SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_LOCK = threading.Lock()
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    for name in LIBRARY.values():
+        llvm.add_symbol(f"qpcontrol_{name}", address_of(getattr(library, name)))
+    return llvm
+
+
+@cache
+def _features() -> str:
+    try:
+        return _llvm().get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+def vector_width() -> int:
+    """How many doubles this processor's widest instructions take."""
+    features = _features().split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def address_of(item: Any) -> int:
+    """Where an array, a C function or a C structure is in memory."""
+    if isinstance(item, np.ndarray):
+        assert item.flags.c_contiguous
+        return item.ctypes.data
+    return (
+        ctypes.addressof(item) if isinstance(item, ctypes.Structure) else ctypes.cast(item, ctypes.c_void_p).value or 0
+    )
+
+
+class Binding:
+    """A kernel with its arrays. `run()` executes it, and lets other Python threads go on meanwhile."""
+
+    def __init__(self, code: Code, arrays: Mapping[str, Any]) -> None:
+        self._keep = code, arrays
+        self.function = code.function
+        self.table = np.array([address_of(arrays[name]) for name in code.names], dtype=np.uintp)
+        self.run: Callable[[], None] = partial(code.function, ctypes.c_void_p(address_of(self.table)))
+
+
+class Code:
+    """The machine code of the function `kernel` in an LLVM module. `names` are its arrays, in order."""
+
+    def __init__(self, text: str, names: Sequence[str], *, thorough: bool) -> None:
+        self.names = tuple(names)
+        with _LOCK:
+            llvm = _llvm()
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            machine = target.create_target_machine(
+                llvm.get_host_cpu_name(), _features(), opt=2 if thorough else 1, jit=True
+            )
+            module = llvm.parse_assembly(text)
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.add_dead_code_elimination_pass()
+            (builder.getModulePassManager() if thorough else passes).run(module, builder)
+            self._engine = llvm.create_mcjit_compiler(module, machine)
+            self._engine.finalize_object()
+            self.function = SIGNATURE(self._engine.get_function_address("kernel"))
+
+    def bind(self, arrays: Mapping[str, Any]) -> Binding:
+        """The kernel with these arrays, which it keeps alive. Their sizes are the caller's to get right."""
+        return Binding(self, arrays)
