@@ -9,10 +9,12 @@ import typing
 if typing.TYPE_CHECKING:
     from qpcontrol import epidemics
     from qpcontrol.analysis.comparison import Comparison, compare
+    from qpcontrol.constraints.backup import BackupBarrier
     from qpcontrol.constraints.barrier import Barrier
     from qpcontrol.constraints.limit import Limit
     from qpcontrol.constraints.linear import InputConstraint, RateLimit
     from qpcontrol.constraints.lyapunov import Lyapunov
+    from qpcontrol.constraints.uncertainty import Uncertainty
     from qpcontrol.errors import (
         InfeasibleError,
         InputError,
@@ -21,6 +23,7 @@ if typing.TYPE_CHECKING:
         SimulationError,
         SolverError,
     )
+    from qpcontrol.estimation.kalman import KalmanFilter
     from qpcontrol.estimation.predictor import Predictor
     from qpcontrol.estimation.sensor import Sensor
     from qpcontrol.modeling.expression import Table
@@ -29,6 +32,8 @@ if typing.TYPE_CHECKING:
     from qpcontrol.policies.funnel import Funnel
     from qpcontrol.policies.predictive.mpc import MPC
     from qpcontrol.policies.predictive.optimum import Optimum
+    from qpcontrol.policies.predictive.switched import SwitchedMPC
+    from qpcontrol.policies.predictive.time_optimal import TimeOptimal
     from qpcontrol.policies.safety_filter import SafetyFilter
     from qpcontrol.policies.schedule import Schedule
     from qpcontrol.scenario.study import Scenario
@@ -39,11 +44,14 @@ if typing.TYPE_CHECKING:
 
 _HOMES = {
     "analysis.comparison": "Comparison compare",
+    "constraints.backup": "BackupBarrier",
     "constraints.barrier": "Barrier",
     "constraints.limit": "Limit",
     "constraints.linear": "InputConstraint RateLimit",
     "constraints.lyapunov": "Lyapunov",
+    "constraints.uncertainty": "Uncertainty",
     "errors": "InfeasibleError InputError QpcontrolError SafetyWarning SimulationError SolverError",
+    "estimation.kalman": "KalmanFilter",
     "estimation.predictor": "Predictor",
     "estimation.sensor": "Sensor",
     "modeling.expression": "Table",
@@ -52,6 +60,8 @@ _HOMES = {
     "policies.funnel": "Funnel",
     "policies.predictive.mpc": "MPC",
     "policies.predictive.optimum": "Optimum",
+    "policies.predictive.switched": "SwitchedMPC",
+    "policies.predictive.time_optimal": "TimeOptimal",
     "policies.safety_filter": "SafetyFilter",
     "policies.schedule": "Schedule",
     "scenario.study": "Scenario",
