@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import io
+import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import TextToPath
 from matplotlib.ticker import FuncFormatter
 
 # The palette of Okabe and Ito, which stays distinct for colour-blind readers, with its yellow darkened.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555", "#a89c00")
 DANGER = "#c1121f"
+_LEGEND_SIZE = 9
 
 
 class Picture(Figure):
@@ -25,8 +31,7 @@ class Picture(Figure):
     def png(self, dpi: int = 140) -> bytes:
         """The figure as a PNG image."""
         stream = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        with _any_glyph():
             self.savefig(stream, format="png", dpi=dpi)
         return stream.getvalue()
 
@@ -56,8 +61,24 @@ def label(text: str, width: int = 48) -> str:
 
 
 def legend(figure: Figure, handles: Sequence[Any], names: Iterable[str]) -> None:
-    """One legend below the figure."""
+    """One legend below the figure, in as few rows as fit its width."""
     labels = [label(name, 28) for name in names]
-    if labels:
-        columns = max(1, min(len(labels), int(figure.get_figwidth() * 12 // (max(map(len, labels)) + 6))))
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    if not labels:
+        return
+    font = FontProperties(size=_LEGEND_SIZE)
+    with _any_glyph():
+        widths = np.array([TextToPath().get_text_width_height_descent(text, font, False)[0] for text in labels])
+    # In points. An entry also takes its handle and the gaps on both sides of that, 3.5 times the font's size in all.
+    room, widths = 72 * figure.get_figwidth() - _LEGEND_SIZE, widths + 3.5 * _LEGEND_SIZE
+    counts = (math.ceil(len(labels) / rows) for rows in range(1, len(labels) + 1))
+    columns = next((n for n in counts if sum(part.max() for part in np.array_split(widths, n)) <= room), 1)
+    spacing = {"handlelength": 1.8, "handletextpad": 0.5, "columnspacing": 1.2}
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, prop=font, **spacing)
+
+
+@contextmanager
+def _any_glyph() -> Iterator[None]:
+    """Names may be in any script. A letter that the font lacks is drawn as a box, without a warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield

@@ -86,6 +86,12 @@ class Comparison:
 
         return plot_runs(self.runs, names)
 
+    def plot_paths(self, *points: tuple[str, str], radius: float = 0.0) -> Figure:
+        """A figure of all runs' paths in a plane, as for `Run.plot_paths`."""
+        from qpcontrol.simulation.path_plot import plot_paths
+
+        return plot_paths(self.runs, points, radius=radius)
+
     def __repr__(self) -> str:
         lines = [f"{name}: {self[name]!r}" for name in self.ranking]
         return "\n".join(lines + [f"{name} failed: {error}" for name, error in self.errors.items()])

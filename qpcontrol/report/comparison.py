@@ -13,6 +13,8 @@ from qpcontrol.report.cells import figure
 from qpcontrol.report.page import Page
 from qpcontrol.report.ranking import HEADER, LEGEND, ranking_rows, verdict
 from qpcontrol.scenario.study import Scenario
+from qpcontrol.simulation.path_plot import plot_paths
+from qpcontrol.simulation.plane import named_points
 from qpcontrol.simulation.plots import MOST_PANELS, plot_limit, plot_runs, tightest_limits
 from qpcontrol.simulation.run import Run
 
@@ -38,6 +40,13 @@ def comparison_page(scenario: Scenario, comparison: Comparison) -> Page:
         page.heading("Notes")
         page.items(remarks)
 
+    if points := named_points(plant.states) if scenario.plot.paths is None else scenario.plot.paths:
+        page.heading("Paths")
+        bodies = " Each body is drawn where it was at the run's tightest moment." * bool(scenario.plot.radius)
+        page.figure(
+            plot_paths(runs, points, radius=scenario.plot.radius, model=plant),
+            f"The paths in the plane. A limit is shaded if it is fixed and concerns one path alone.{bodies}",
+        )
     if limits := tightest_limits(runs):
         page.heading("Limits" + _some(limits, list(scenario.limits), "the tightest"))
         for name in limits:

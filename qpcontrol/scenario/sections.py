@@ -42,6 +42,13 @@ class SensorSection(Section):
     seed: int = 0
 
 
+class PlotSection(Section):
+    """`[plot]`: the pairs of states whose `paths` are drawn, and the `radius` of the bodies that follow them."""
+
+    paths: list[list[str]] | None = None
+    radius: NonNegativeFloat = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """What a policy is built from.

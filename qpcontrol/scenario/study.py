@@ -11,6 +11,7 @@ from pydantic import PositiveFloat
 
 from qpcontrol.analysis.comparison import Comparison, Report, compare_loops
 from qpcontrol.checks import choice
+from qpcontrol.constraints.limit import Limit
 from qpcontrol.constraints.linear import InputConstraint, RateLimit
 from qpcontrol.constraints.rows import Constraint, require_distinct
 from qpcontrol.errors import InputError, QpcontrolError, UnknownNameError, place
@@ -20,9 +21,10 @@ from qpcontrol.modeling.model import Scope
 from qpcontrol.policies.base import Policy
 from qpcontrol.scenario import document
 from qpcontrol.scenario.schema import Section, typed_section
-from qpcontrol.scenario.sections import PolicySection, SensorSection, Setup, SimulationSection, Timing
+from qpcontrol.scenario.sections import PlotSection, PolicySection, SensorSection, Setup, SimulationSection, Timing
 from qpcontrol.scenario.system import read_limits, read_model, read_plant, read_start
 from qpcontrol.simulation.loop import Loop, closed_loop
+from qpcontrol.simulation.plane import require_points
 from qpcontrol.simulation.run import Run
 from qpcontrol.simulation.single import run_loop
 
@@ -38,11 +40,13 @@ class _File(Section):
     plant: dict[str, Any] | None = None
     initial: dict[str, Any]
     limits: dict[str, str] | None = None
+    safeguards: dict[str, str] | None = None
     constraints: dict[str, str] | None = None
     rate_limits: dict[str, PositiveFloat] | None = None
     simulation: dict[str, Any]
     sensor: dict[str, Any] | None = None
     policies: dict[str, Any]
+    plot: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,8 @@ class Scenario:
         model, plant: What the policies believe, and what is simulated.
         start: The plant's first state.
         limits: The limits by name.
+        safeguards: Further conditions by name. No run is judged on them; a policy may list them in its `limits`.
+        plot: What the report's path plot shows.
         policies: Each policy's checked table, by name.
     """
 
@@ -78,7 +84,11 @@ class Scenario:
             self.plant = read_plant(file.plant, file.model, self.model)
             self.start = read_start(file.initial, self.plant)
             self.limits = read_limits(file.limits or {}, self.plant)
+            self.safeguards = self._read_safeguards(file)
             self.constraints = self._read_constraints(file)
+            self.plot = PlotSection.read(file.plot or {}, "plot")
+            with place("plot.paths"):
+                require_points(self.plot.paths or (), self.plant.states)
             self.options: dict[str, Any] = dict(SimulationSection.read(file.simulation, "simulation"))
             self.options["limits"] = list(self.limits.values())
             with place("simulation"):
@@ -125,7 +135,9 @@ class Scenario:
         if name not in self._built:
             section = self.policies[choice(name, list(self.policies), "policy")]
             options = self.options | section.given(*Timing.model_fields)
-            setup = Setup(self.model, self.plant, self.start, self.limits, self.constraints, options, self.policies)
+            listed = getattr(section, "limits", None) or ()
+            limits = self.limits | {key: limit for key, limit in self.safeguards.items() if key in listed}
+            setup = Setup(self.model, self.plant, self.start, limits, self.constraints, options, self.policies)
             with place(f"{self.name}: policies.{name}"):
                 table = {"type": section.estimator} if isinstance(section.estimator, str) else section.estimator
                 if table is not None and table != {"type": "none"}:
@@ -163,13 +175,21 @@ class Scenario:
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, limits={list(self.limits)}, policies={list(self.policies)})"
 
+    def _read_safeguards(self, file: _File) -> dict[str, Limit]:
+        found, scope = {}, Scope(self.model)
+        for name, text in (file.safeguards or {}).items():
+            with place(f"safeguards.{name}"):
+                found[name] = Limit(text, name=name)
+                found[name].gauge(scope)
+        return found
+
     def _read_constraints(self, file: _File) -> tuple[Constraint, ...]:
         with place("constraints"):
             found: list[Constraint] = [
                 InputConstraint(text, name=name) for name, text in (file.constraints or {}).items()
             ]
         found += [RateLimit(name, rate) for name, rate in (file.rate_limits or {}).items()]
-        require_distinct([*self.limits, *(constraint.name for constraint in found)])
+        require_distinct([*self.limits, *self.safeguards, *(constraint.name for constraint in found)])
         for constraint in found:
             constraint.rows(Scope(self.model))
         return tuple(found)

@@ -167,6 +167,15 @@ class Run:
 
         return plot_runs({"": self}, names)
 
+    def plot_paths(self, *points: tuple[str, str], radius: float = 0.0) -> Figure:
+        """A figure of the paths of `points` in their plane, with the regions that the limits forbid.
+
+        A point is two states' names; by default each pair named like `x` and `y`. `radius` is that of their bodies.
+        """
+        from qpcontrol.simulation.path_plot import plot_paths
+
+        return plot_paths({"": self}, points, radius=radius)
+
     def save(self, path: PathLike) -> None:
         """Write a versioned file that `Run.load` reads back."""
         from qpcontrol.simulation.run_file import save_run
