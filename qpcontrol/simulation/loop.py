@@ -80,6 +80,11 @@ class Loop:
         return None if self.continuous else self.period
 
     @property
+    def delayed(self) -> bool:
+        """Whether there is a delay of either kind."""
+        return bool(self.measurement_delay or self.input_delay)
+
+    @property
     def step(self) -> float | None:
         """The fixed integration step, if any."""
         return None if self.substeps is None else self.period / self.substeps

@@ -1,6 +1,0 @@
-def obstacle(loop):
-    return "todo"
-
-
-def run_compiled(loop, x):
-    return None

@@ -1,0 +1,128 @@
+"""Which loops can be compiled, and what the code of one depends on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import casadi as ca
+
+from qpcontrol.estimation.predictor import Predictor, require_static
+from qpcontrol.modeling.calculus import nonnegative_states
+from qpcontrol.native.lowering import can_lower
+from qpcontrol.policies.base import Law
+from qpcontrol.simulation.loop import Loop
+from qpcontrol.simulation.measures import Measures
+
+#: Past this many operations, compiling takes longer than one run on the general path, or than an ensemble is worth.
+LARGEST_FOR_A_RUN, LARGEST_FOR_MANY = 60_000, 600_000
+
+
+def obstacle(loop: Loop, measures: Measures | None = None) -> str:
+    """Why the loop cannot be compiled, or nothing. An ensemble gives its `measures`."""
+    policy, law = loop.policy, loop.policy.law
+    if law is None and getattr(policy, "quick_route", None) is None:
+        return f"the step of this {type(policy).__name__} runs in Python"
+    if loop.sensor is not None:
+        return "a sensor runs in Python"
+    if loop.estimator is not None and type(loop.estimator) is not Predictor:
+        return f"the estimator {type(loop.estimator).__name__} runs in Python"
+    if loop.continuous and loop.delayed:
+        return "delays under continuous feedback run in Python"
+    along = _predicts_along(loop)
+    if law is None and (loop.continuous or along == "policy"):
+        return "a QP with several inputs is compiled only as a held input"
+    # Each function, and how many copies of it the code holds.
+    parts = [(loop.model.dynamics, 7), (policy.model.dynamics, 7 * bool(along))]
+    if law is not None:
+        parts += [(law.output, 13 if loop.continuous else 8 if along == "policy" else 1), (law.update, 3)]
+    if measures is not None:
+        parts += [(measures.peaked, 6), (measures.integrands, 5), (measures.closing, 1)]
+    used = [(function, copies) for function, copies in parts if function is not None]
+    if not all(function.is_a("SXFunction") for function, _ in used):
+        return "a formula calls another CasADi function"
+    size = sum(function.n_instructions() * copies for function, copies in used)
+    if size > (LARGEST_FOR_A_RUN if measures is None else LARGEST_FOR_MANY):
+        return f"the loop has about {size:,} operations, too many to be worth compiling"
+    return "" if all(can_lower(function) for function, _ in used) else "a formula calls another CasADi function"
+
+
+def _predicts_along(loop: Loop) -> str:
+    if not isinstance(loop.estimator, Predictor):
+        return ""
+    along = "inputs" if loop.estimator.follows_inputs(loop.hold) else "policy"
+    if along == "policy":
+        require_static(loop.policy)
+    return along if loop.delayed else ""
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that a loop's code depends on. Numbers that may change between calls are left to its arrays.
+
+    A policy with no `law` is a call to its own compiled step. With no `measures` the code records one run; with them
+    it summarises many. Designs are equal if their `formulas`, the functions as text, and the plain fields are.
+    """
+
+    plant: ca.Function = field(compare=False)
+    assumed: ca.Function = field(compare=False)
+    law: Law | None = field(compare=False)
+    measures: Measures | None = field(compare=False)
+    formulas: tuple[Any, ...] = field(repr=False)
+    values: int
+    parameters: int
+    seen: tuple[int, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    rest: tuple[float, ...]
+    assumed_rest: tuple[float, ...]
+    ranges: tuple[float, ...]
+    populations: tuple[float, ...]
+    assumed_populations: tuple[float, ...]
+    continuous: bool
+    fixed: bool
+    delayed: bool
+    along: str
+    paths: bool
+    lanes: int
+
+    @classmethod
+    def of(cls, loop: Loop, measures: Measures | None = None, *, paths: bool = False, lanes: int = 1) -> Design:
+        """The design of a loop that has no `obstacle`."""
+        model, assumed, law, along = loop.model, loop.policy.model, loop.policy.law, _predicts_along(loop)
+        parts = [model.dynamics, assumed.dynamics]
+        parts += [getattr(item, part.name) for item in (law, measures) if item is not None for part in fields(item)]
+        fixed = loop.substeps is not None
+        return cls(
+            plant=model.dynamics,
+            assumed=assumed.dynamics,
+            law=law,
+            measures=measures,
+            formulas=tuple(part.serialize() if isinstance(part, ca.Function) else part for part in parts),
+            values=len(loop.values),
+            parameters=len(loop.policy.parameters),
+            seen=tuple(loop.seen),
+            lower=tuple(model.lower.tolist()),
+            upper=tuple(model.upper.tolist()),
+            rest=tuple(model.rest.tolist()),
+            assumed_rest=tuple(assumed.rest.tolist()),
+            ranges=tuple(model.ranges.tolist()),
+            populations=() if fixed else tuple(nonnegative_states(model).tolist()),
+            assumed_populations=() if fixed or not along else tuple(nonnegative_states(assumed).tolist()),
+            continuous=loop.continuous,
+            fixed=fixed,
+            delayed=loop.delayed,
+            along=along,
+            paths=paths,
+            lanes=lanes if law is not None else 1,
+        )
+
+    @property
+    def states(self) -> int:
+        """How many states the plant has."""
+        return self.plant.numel_in(1)
+
+    @property
+    def inputs(self) -> int:
+        """How many inputs it has."""
+        return len(self.lower)

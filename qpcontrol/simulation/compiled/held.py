@@ -1,0 +1,165 @@
+"""The code for an input that is held, with or without delays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+
+from qpcontrol.native.lowering import SMOOTH, VARYING
+from qpcontrol.qp.symbolic import FAILED, all_finite
+from qpcontrol.simulation.compiled.member import NOT_FINITE, Member
+from qpcontrol.simulation.compiled.observers import Observer
+from qpcontrol.simulation.compiled.stepper import Stepper
+
+
+class Held:
+    """Decides on the present state, and holds the input. `made` counts the decisions."""
+
+    def __init__(self, member: Member, observer: Observer) -> None:
+        k, design = member.k, member.design
+        self.member, self.observer, self.k = member, observer, k
+        self.stepper = Stepper(member, design.populations, lockstep=design.fixed and not design.delayed)
+        self.made, self.u = k.let(0, VARYING), k.let(member.settings.initial_input, SMOOTH)
+        if design.law is None:
+            k.store("parameters", 0, member.parameters)
+
+    def cross(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
+        """Go from one stop to the next."""
+        with self.k.when(decides):
+            self.decide(t, self.member.view(self.member.x))
+            self.observer.sample(self.made - 1, self.u)
+        self.hold(t, end, self.u, 1)
+
+    def decide(self, t: ca.SX, view: ca.SX) -> None:
+        """Set `u` to the policy's input."""
+        member, k = self.member, self.k
+        if member.design.law is None:
+            k.store("given", 0, ca.vertcat(t, member.settings.period, 0, self.made > 0, view, self.u))
+            k.call("step", "step_table")
+            with k.when(k.load("answer", member.design.inputs) == FAILED):
+                k.call("fallback", "given")
+            u, status = k.load("answer", 0, member.design.inputs), k.load("answer", member.design.inputs)
+        else:
+            k.set((member.memory, member.remembered(t, view)))
+            u, status = member.law(t, view, self.u)
+        u, status = k.lets(member.bounded(u), status)
+        self.observer.decided(self.made, t, view, u, self.u, status)
+        k.set((self.u, u), (self.made, self.made + 1))
+
+    def hold(self, t: ca.SX, until: ca.SX, u: ca.SX, where: Any) -> None:
+        """Carry the plant forward under `u`."""
+        self.observer.acted(t, until, [u], where)
+        with self.stepper.steps(lambda s, x: self.member.rates(s, x, u), t, until, self.member.x) as stride:
+            self.observer.stepped(stride, [u])
+
+
+class Delayed(Held):
+    """Each lane also stops where its delayed measurements are taken, and where its delayed inputs arrive."""
+
+    def __init__(self, member: Member, observer: Observer) -> None:
+        super().__init__(member, observer)
+        self._measurements = _Ring(member, "measurements", len(member.design.seen))
+        self._inputs = _Ring(member, "inputs", member.design.inputs)
+        self._inputs.put(0, self.u)
+        self._due = _Cursor(member, "times", -member.measurement_delay)
+        self._arrival = _Cursor(member, "times", member.input_delay)
+        if member.design.along:
+            self._predictor = Stepper(member, member.design.assumed_populations)
+            self._past = _Cursor(member, "times", member.input_delay), _Cursor(member, "breaks", 0)
+
+    def cross(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
+        member, k, close = self.member, self.k, self.member.settings.close
+        now, fresh = k.let(t, VARYING), k.let(decides, VARYING)
+        with k.repeat(now < end):
+            with k.repeat(self._due.reached(now)):
+                self._measurements.put(self._due.index, member.view(member.x), self._due.reached(now))
+                self._due.move(now)
+            with k.when(fresh):
+                self.decide(*self._estimate(t, self._measurements.get(self.made)))
+                self._inputs.put(self.made, self.u)
+            self._arrival.catch_up(now)
+            u = self._inputs.get(self._arrival.index)
+            with k.when(fresh):
+                self.observer.sample(self.made - 1, u)
+            until = k.let(_snapped(ca.fmin(self._due.time, self._arrival.time), end, close), VARYING)
+            self.hold(now, until, u, now < end)
+            k.set((now, until), (fresh, 0))
+
+    def _estimate(self, t: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The time and the state to decide on. The predictor changes the variable `x`."""
+        member, k, settings = self.member, self.k, self.member.settings
+        if not member.design.along:
+            return t, x
+        along_inputs, taken, acts = (
+            member.design.along == "inputs",
+            t - member.measurement_delay,
+            t + member.input_delay,
+        )
+        now = k.let(ca.fmax(taken, settings.start) if along_inputs else taken, VARYING)
+        for cursor in self._past:
+            cursor.catch_up(now)
+        arrival, jump = cursors = [cursor.copy() for cursor in self._past]
+        with k.repeat(now < acts):
+            u = self._inputs.get(ca.fmin(arrival.index, self.made))
+            until = k.let(_snapped(ca.fmin(arrival.time, jump.time), acts, settings.close), VARYING)
+
+            def rates(s: ca.SX, state: ca.SX) -> ca.SX:
+                used = u if along_inputs else member.law(s, state, ca.DM(member.design.assumed_rest))[0]
+                return member.assumed_rates(s, state, used)
+
+            with self._predictor.steps(rates, now, until, x):
+                pass
+            k.set((now, until))
+            for cursor in cursors:
+                cursor.catch_up(now)
+        member.give_up(NOT_FINITE, ca.logic_not(all_finite(x)))
+        return acts, x
+
+
+def _snapped(time: ca.SX, end: ca.SX, close: ca.SX) -> ca.SX:
+    return ca.if_else(time > end - close, end, time)
+
+
+class _Cursor:
+    """Each lane's place in an array of rising times that ends with infinity. `time` is the next one, plus `shift`."""
+
+    def __init__(self, member: Member, array: str, shift: Any, index: Any = 0) -> None:
+        self._member, self._array, self._shift = member, array, shift
+        self.index = member.k.let(index, VARYING)
+        self.time = member.k.let(self._read(), VARYING)
+
+    def copy(self) -> _Cursor:
+        return _Cursor(self._member, self._array, self._shift, self.index)
+
+    def reached(self, t: ca.SX) -> ca.SX:
+        return self.time <= t + self._member.settings.close
+
+    def move(self, t: ca.SX) -> None:
+        """Go on by one in the lanes that have reached their time."""
+        self._member.k.set((self.index, self.index + self.reached(t)))
+        self._member.k.set((self.time, self._read()))
+
+    def catch_up(self, t: ca.SX) -> None:
+        with self._member.k.repeat(self.reached(t)):
+            self.move(t)
+
+    def _read(self) -> ca.SX:
+        return self._member.k.load(self._array, self.index, access="own") + self._shift
+
+
+class _Ring:
+    """Each lane's latest `settings.ring` rows. One more row takes the writes of lanes that are masked."""
+
+    def __init__(self, member: Member, array: str, width: int) -> None:
+        self._k, self._size, self._array, self._width = member.k, member.settings.ring, array, width
+
+    def put(self, index: Any, row: ca.SX, where: Any = 1) -> None:
+        self._k.store(self._array, self._place(index, where), row, access="own")
+
+    def get(self, index: Any) -> ca.SX:
+        return self._k.load(self._array, self._place(index, 1), self._width, access="own", kind=SMOOTH)
+
+    def _place(self, index: Any, where: Any) -> ca.SX:
+        slot = ca.if_else(where, index - self._size * ca.floor(index / self._size), self._size)
+        return (slot * self._k.lanes + self._k.lane) * self._width

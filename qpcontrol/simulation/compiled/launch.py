@@ -1,0 +1,147 @@
+"""Building a loop's kernel, and running it on arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from time import perf_counter
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array
+from qpcontrol.errors import QpcontrolError
+from qpcontrol.modeling.steps import NODES
+from qpcontrol.native.kernel import Kernel
+from qpcontrol.native.machine import SIGNATURE, Code
+from qpcontrol.policies.base import Decisions
+from qpcontrol.policies.quick_step import TIME
+from qpcontrol.policies.safety_filter import SafetyFilter, Workspace
+from qpcontrol.qp.symbolic import STATUSES
+from qpcontrol.simulation.compiled.continuous import Continuous
+from qpcontrol.simulation.compiled.design import Design
+from qpcontrol.simulation.compiled.held import Delayed, Held
+from qpcontrol.simulation.compiled.member import FULL, SETTINGS, Member, Settings
+from qpcontrol.simulation.compiled.observers import Recorder, Summariser
+from qpcontrol.simulation.compiled.peaks import SCRATCH
+from qpcontrol.simulation.general import MAX_STEPS, Trace
+from qpcontrol.simulation.loop import SAME_TIME, Loop
+from qpcontrol.simulation.path import Path
+
+
+@lru_cache(maxsize=64)
+def _compile(design: Design) -> Code:
+    k = Kernel(design.lanes)
+    settings = Settings(k, design.inputs)
+    with k.count(settings.count, step=design.lanes) as first:
+        member = Member(k, design, settings, first)
+        observer = Recorder(member) if design.measures is None else Summariser(member, design.measures)
+        runner = (
+            Continuous(member, observer)
+            if design.continuous
+            else (Delayed if design.delayed else Held)(member, observer)
+        )
+        with k.count(settings.stretches) as stretch:
+            t, decides, end = ca.vertsplit(k.load("stops", 2 * stretch, 3))
+            runner.cross(t, end, decides)
+        if isinstance(runner, Continuous):
+            runner.report()
+        observer.finish(k.load("stops", 2 * settings.stretches), runner.made)
+    return k.compile(thorough=design.measures is not None)
+
+
+class Launcher:
+    """A compiled loop, for members whose delays are at most the loop's. Several threads may use it at once."""
+
+    def __init__(self, loop: Loop, design: Design) -> None:
+        self._loop, self._design, self._code = loop, design, _compile(design)
+        times, close = loop.decision_times, SAME_TIME * loop.period
+        ahead = np.searchsorted(times, times + (loop.measurement_delay + loop.input_delay + 4 * close), side="right")
+        self._settings = {
+            "stretches": loop.stops.size - 1,
+            "start": loop.stops[0],
+            "period": loop.hold or np.nan,
+            "close": close,
+            "tolerance": loop.tolerance,
+            "step": loop.step or np.nan,
+            "ring": int((ahead - np.arange(times.size)).max()) + 3,
+        }
+        self._shared = {
+            "stops": np.column_stack([loop.stops, loop.decides]),
+            "times": np.append(times, np.inf),
+            "breaks": np.array([*loop.policy.model.breaks, np.inf]),
+        }
+        if design.law is None:
+            self._step_arrays()
+
+    def run(self, members: Array, outputs: Mapping[str, Array], *, stride: int = 0, capacity: int = 0) -> float:
+        """Run the columns of `members`, which fill whole groups of lanes, and return the seconds that it took."""
+        design, settings = (
+            self._design,
+            self._settings | {"count": members.shape[1], "stride": stride, "capacity": capacity},
+        )
+        rows = (settings["ring"] + 1) * design.lanes
+        signals = 0 if design.measures is None else design.states + design.measures.peaked.numel_out(0)
+        arrays = {
+            **self._shared,
+            **outputs,
+            **(self._step_arrays() if design.law is None else {}),
+            "members": members,
+            "settings": np.array([*(settings[name] for name in SETTINGS), *self._loop.initial_input], dtype=float),
+            "measurements": np.zeros(rows * len(design.seen)),
+            "inputs": np.zeros(rows * design.inputs),
+            "scratch": np.zeros(signals * SCRATCH * design.lanes),
+        }
+        binding, began = self._code.bind(arrays), perf_counter()
+        binding.run()
+        for error in arrays.get("raised", ()):
+            raise error
+        return perf_counter() - began
+
+    def _step_arrays(self) -> dict[str, Any]:
+        """A filter's own compiled step, and the way back into Python for the steps that it cannot settle."""
+        policy, hold = self._loop.policy, self._loop.hold
+        assert isinstance(policy, SafetyFilter)
+        parameters, raised = policy.parameters.vector.copy(), list[BaseException]()
+        quick, careful = (Workspace(policy, parameters=parameters) for _ in range(2))
+        assert quick.quick is not None
+        step, binding = quick.quick, quick.quick.compiled()
+
+        def fallback(_: Any) -> None:
+            step.answer[:] = np.nan
+            try:
+                if not raised and np.isfinite(step.given[TIME] + step.x.sum()):
+                    answer = careful.step(step.given[TIME], step.x.copy(), step.previous.copy(), hold)
+                    step.answer[:] = *answer.u, STATUSES.index(answer.status)
+            except QpcontrolError:
+                pass  # The input stays NaN, which fails this member alone.
+            except BaseException as error:
+                # No exception can pass through machine code.
+                raised.append(error)
+
+        calls = {"step": binding.function, "step_table": binding.table, "fallback": SIGNATURE(fallback)}
+        return {"given": step.given, "answer": step.answer, "parameters": parameters, "raised": raised, **calls}
+
+
+def run_compiled(loop: Loop, x: Array) -> Trace | None:
+    """One run of a loop that has no `obstacle`; None if it is stiff or fails, which the general path must judge."""
+    design = Design.of(loop)
+    launcher, width, times = Launcher(loop, design), design.states + design.inputs, loop.decision_times
+    values = [*loop.values.values(), *loop.policy.parameters.vector, loop.measurement_delay, loop.input_delay]
+    decisions, outcome = np.zeros((times.size, 2 + len(design.seen) + 2 * design.inputs)), np.zeros(2)
+    capacity = min(4 * loop.stops.size * (loop.substeps or 1) + 1_000, MAX_STEPS)
+    while True:
+        steps = np.empty((capacity, 1 + NODES.size * width))
+        outputs = {"steps": steps, "decisions": decisions, "outcome": outcome}
+        seconds = launcher.run(np.append(x, values)[:, None].copy(), outputs, capacity=capacity)
+        if outcome[0] != FULL or capacity == MAX_STEPS:
+            break
+        capacity = min(8 * capacity, MAX_STEPS)
+    steps = steps[: int(outcome[1])]
+    if outcome[0] or not (np.isfinite(steps).all() and np.isfinite(decisions).all()):
+        return None
+    t, view, u, previous, status = np.split(decisions, np.cumsum([1, len(design.seen), *[design.inputs] * 2]), axis=1)
+    path = Path(np.append(loop.stops[0], steps[:, 0]), steps[:, 1:].reshape(-1, NODES.size, width).copy(), x.size)
+    made = Decisions(times, t[:, 0], view, u, previous, status[:, 0].astype(int), loop.hold)
+    return Trace(path, made, seconds / times.size)

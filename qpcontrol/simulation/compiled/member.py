@@ -1,0 +1,87 @@
+"""The variables of the members that a kernel is working on, and their formulas."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+
+from qpcontrol.native.kernel import Kernel
+from qpcontrol.native.lowering import FIXED, SMOOTH, VARYING
+from qpcontrol.simulation.compiled.design import Design
+
+#: The array "settings" holds these, and then the initial input.
+SETTINGS = ("count", "stride", "stretches", "start", "period", "close", "tolerance", "step", "ring", "capacity")
+# Why a member was given up: it needs the general path, a value is no number, or the record of its steps is full.
+STIFF, NOT_FINITE, FULL = 1, 2, 3
+
+
+class Settings:
+    """The numbers that all members share. `stride` is the length of a row of "results" and "paths"."""
+
+    def __init__(self, k: Kernel, inputs: int) -> None:
+        values = ca.vertsplit(k.load("settings", 0, len(SETTINGS), kind=FIXED))
+        self.count, self.stride, self.stretches, self.start, self.period = values[:5]
+        self.close, self.tolerance, self.step, self.ring, self.capacity = values[5:]
+        self.initial_input = k.load("settings", len(SETTINGS), inputs, kind=FIXED)
+
+
+class Member:
+    """One member in each lane, from the column `first` of the array "members" on.
+
+    That array's rows are the start, the plant's values, the policy's parameters, and the two delays.
+    """
+
+    def __init__(self, k: Kernel, design: Design, settings: Settings, first: ca.SX) -> None:
+        self.k, self.design, self.settings, self.first = k, design, settings, first
+        sizes = design.states, design.values, design.parameters, 2
+        self.x, self.values, self.parameters, delays = (
+            k.load(
+                "members",
+                first + sum(sizes[:part]) * settings.count,
+                size,
+                stride=settings.count,
+                access="next",
+                kind=FIXED if part else SMOOTH,
+            )
+            for part, size in enumerate(sizes)
+        )
+        self.measurement_delay, self.input_delay = ca.vertsplit(delays)
+        self.memory = k.let(ca.DM(design.law.memory if design.law else ()), VARYING)
+        self.trouble = k.let(0, VARYING)
+
+    def rates(self, t: ca.SX, x: ca.SX, u: ca.SX) -> ca.SX:
+        """The plant's dx/dt."""
+        return _of_leading(self.design.plant, t, x, u, self.values)
+
+    def assumed_rates(self, t: ca.SX, x: ca.SX, u: ca.SX) -> ca.SX:
+        """dx/dt as the policy's model has it."""
+        return _of_leading(self.design.assumed, t, x, u, self.parameters)
+
+    def view(self, x: ca.SX) -> ca.SX:
+        """The plant's state `x` as the policy takes it."""
+        return x[list(self.design.seen)]
+
+    def law(self, t: ca.SX, view: ca.SX, previous: Any) -> tuple[ca.SX, ca.SX]:
+        """The policy's input and status with the memory as it is."""
+        assert self.design.law is not None
+        return self.design.law.output(t, view, self.memory, previous, self.settings.period, self.parameters)
+
+    def remembered(self, t: ca.SX, view: ca.SX) -> ca.SX:
+        """The memory after the policy has seen `view`."""
+        update = self.design.law and self.design.law.update
+        return self.memory if update is None else update(t, view, self.memory, self.parameters)
+
+    def bounded(self, u: ca.SX) -> ca.SX:
+        """`u` within the plant's bounds. NaN stays NaN, and so fails the member."""
+        lower, upper = ca.DM(self.design.lower), ca.DM(self.design.upper)
+        raised = ca.if_else(u < lower, lower, u)
+        return ca.if_else(upper < raised, upper, raised)
+
+    def give_up(self, reason: int, where: ca.SX) -> None:
+        """Stop the members `where` a condition holds. The first reason is kept."""
+        self.k.set((self.trouble, reason), where=ca.logic_and(where, self.trouble == 0))
+
+
+def _of_leading(function: ca.Function, t: ca.SX, x: ca.SX, u: ca.SX, values: ca.SX) -> ca.SX:
+    return function(t, x, u, ca.SX(ca.vertcat(*ca.vertsplit(values)[: function.numel_in(3)])))
