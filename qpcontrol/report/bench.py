@@ -1,0 +1,188 @@
+"""The page of `qpcontrol bench`."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import itertools
+import math
+import platform
+from collections.abc import Sequence
+
+import numpy as np
+
+from qpcontrol.analysis.bench.entrants import CHECKED, PREFIX
+from qpcontrol.analysis.bench.result import Benchmark, Replay
+from qpcontrol.drawing import Picture, legend, line_style, panels
+from qpcontrol.report.cells import listed, percent, seconds, toned
+from qpcontrol.report.page import Page
+from qpcontrol.scenario.sequences import GROWING
+
+HEADER = "solver", "scaling", "answers", "right", "false “solved”", "false “infeasible”", "no answer", "worst error"
+_DETAILS = (
+    *("solver", "scaling", "start", "set-up", "median", "99 %", "worst", "primal", "dual", "error"),
+    *("false “solved”", "false “infeasible”", "no answer"),
+)
+_FAULTS = "false_solved", "false_infeasible", "unsolved"
+
+
+def total_rows(result: Benchmark) -> list[list[str]]:
+    """For each solver, with and without scaling, the verdicts on all its answers."""
+    rows = []
+    for solver, scaled in itertools.product(result.solvers, (True, False)):
+        totals = result.totals(solver, scaled=scaled)
+        if answers := sum(totals.values()):
+            error = np.fmax.reduce(np.concatenate([r.error for r in result.select(solver=solver, scaled=scaled)]))
+            share = f"{math.floor(1000 * totals['right'] / answers) / 10:g} %"
+            rows.append([solver, _scaling(scaled), f"{answers:,}", share, *_faults(totals), _size(error, result)])
+    return rows
+
+
+def verdict(result: Benchmark) -> list[str]:
+    """The findings in a few sentences."""
+    sentences = []
+    for scaled, opening in ((True, "With scaling"), (False, "Without scaling")):
+        totals = {name: result.totals(name, scaled=scaled) for name in result.solvers}
+        totals = {name: own for name, own in totals.items() if sum(own.values())}
+        if totals:
+            sound = [name for name, own in totals.items() if own["right"] == sum(own.values())]
+            false = sum(own["false_solved"] for own in totals.values())
+            answers = sum(sum(own.values()) for own in totals.values())
+            sentences.append(
+                f"{opening}, {listed(sound, 12) or 'no solver'} got every problem right"
+                f"{' that it takes' if len(sound) == 1 else ' that they take' * bool(sound)}; "
+                f"{false:,} of all {answers:,} answers were a false “solved”."
+            )
+    wins = {name: float((ratios == 1).mean()) for name, ratios in result.profile().items() if ratios.size}
+    if len(wins) > 1:
+        best = max(wins, key=wins.__getitem__)
+        sentences.append(f"Scaled and warm, {best} was most often the first to a right answer: {percent(wins[best])}.")
+    return sentences or ["No problem has a verified answer, so no solver could be judged."]
+
+
+def bench_page(result: Benchmark, title: str = "QP solvers on safety-filter problems") -> Page:
+    """The report."""
+    page = Page(title)
+    page.verdict(verdict(result))
+    page.table(HEADER, total_rows(result))
+    page.text(
+        f"An answer is right if it is within {result.tolerance:g} of an input's range of the verified solution (for an "
+        "LP, of its objective) and meets the rows as closely, or if it says “infeasible” where that is proved. Cold and "
+        f"warm answers are counted together. “{CHECKED}” is what a filter does: solve, check, and turn to another solver "
+        "if the check fails. The others' answers are taken as they come: our adapters at the tight settings that a "
+        "filter uses, and those of qpsolvers at their defaults. Where qpsolvers gives no reason for a failure, it "
+        "counts as “infeasible”.",
+        small=True,
+    )
+    page.heading("Problems")
+    facts = "family", "inputs", "rows", "steps", "feasible", "infeasible", "undecided"
+    entries = result.summary()["sequences"]
+    page.table(("sequence", *facts), ([name, *(str(own[fact]) for fact in facts)] for name, own in entries.items()))
+    page.text("An undecided problem has neither a verified solution nor a proof that there is none.", small=True)
+
+    groups: dict[str, list[str]] = {}
+    for sequence in result.sequences:
+        group = "recorded runs" if sequence.family == "recorded" else "families"
+        groups.setdefault(group, []).append(sequence.name)
+    for group, names in groups.items():
+        page.heading(f"Performance profiles: {group}")
+        for scaled, warm in itertools.product((True, False), repeat=2):
+            if ratios := {k: v for k, v in result.profile(names, scaled=scaled, warm=warm).items() if v.size}:
+                caption = f"{_start(warm).capitalize()}, {_scaling(scaled)} scaling. Higher and further left is better."
+                page.figure(_profile_figure(ratios, result.solvers), caption)
+    growing = [name for name in GROWING if sum(sequence.family == name for sequence in result.sequences) > 1]
+    if growing:
+        page.heading("Growth")
+    for name in growing:
+        page.figure(
+            _growth_figure(result, name), f"More {name}: warm, with scaling. Hollow: not every answer is right."
+        )
+
+    for sequence in result.sequences:
+        page.heading(f"{sequence.name} ({sequence.family})")
+        replays = result.select(sequence=sequence.name)
+        page.table(_DETAILS, (_details(replay, result) for replay in replays))
+        crashes = {replay.solver: replay.crashes[0] for replay in replays if replay.crashes}
+        page.items(f"{solver} raised {message}" for solver, message in crashes.items())
+    page.text(
+        "Times are those of a call from Python, without building or scaling the problem. Set-up is making the solver and "
+        "its first solve. A cold solver is made anew for each step; a warm one keeps its workspace and last answer, "
+        "where it can. Residuals and errors are the worst, measured on the scaled problem. "
+        f"Machine: {platform.platform(terse=True)}, {platform.machine()}.{_peer_versions(result)}",
+        small=True,
+    )
+    return page
+
+
+def _scaling(scaled: bool) -> str:
+    return "with" if scaled else "without"
+
+
+def _start(warm: bool) -> str:
+    return "warm" if warm else "cold"
+
+
+def _faults(counts: dict[str, int]) -> list[str]:
+    cells = ((counts[name], name == "unsolved") for name in _FAULTS)
+    return [toned(f"{number:,}", "warn" if mild else "bad") if number else "0" for number, mild in cells]
+
+
+def _size(value: float, result: Benchmark) -> str:
+    text = "–" if math.isnan(value) else f"{value:.1e}" if value else "0"
+    return toned(text, "bad") if value > result.tolerance else text
+
+
+def _details(replay: Replay, result: Benchmark) -> list[str]:
+    own = replay.figures()
+    times = (seconds(own[f"{name}_time"]) for name in ("setup", "median", "p99", "worst"))
+    sizes = (_size(own[name], result) for name in ("primal_residual", "dual_residual", "error"))
+    return [replay.solver, _scaling(replay.scaled), _start(replay.warm), *times, *sizes, *_faults(own)]
+
+
+def _peer_versions(result: Benchmark) -> str:
+    used = [name.removeprefix(PREFIX) for name in result.solvers if name.startswith(PREFIX)]
+    found = {d.name: d.version for name in ("qpsolvers", "highspy", *used) for d in _distributions(name)}
+    return f" Versions: {', '.join(f'{name} {version}' for name, version in found.items())}." * bool(used)
+
+
+def _distributions(name: str) -> list[importlib.metadata.Distribution]:
+    return list(importlib.metadata.distributions(name=name))[:1]
+
+
+def _profile_figure(ratios: dict[str, np.ndarray], solvers: Sequence[str]) -> Picture:
+    picture, (panel,) = panels(height=4.0)
+    end = 1.5 * max(2.0, *(own[np.isfinite(own)].max(initial=1.0) for own in ratios.values()))
+    handles = []
+    for name, own in ratios.items():
+        finite = np.sort(own[np.isfinite(own)])
+        shares = 100 * np.array([0, *range(1, finite.size + 1), finite.size]) / own.size
+        handles += panel.step([1, *finite, end], shares, where="post", **line_style(solvers.index(name)))
+    panel.set(xscale="log", xlim=(0.95, end), ylim=(-2, 102))
+    panel.set(xlabel="time, as a multiple of the fastest right answer's", ylabel="problems answered rightly (%)")
+    legend(picture, handles, ratios)
+    return picture
+
+
+def _growth_figure(result: Benchmark, family: str) -> Picture:
+    picture, (panel,) = panels(height=4.0)
+    sizes = {sequence.name: sequence.size[0] for sequence in result.sequences if sequence.family == family}
+    handles = {}
+    for index, solver in enumerate(result.solvers):
+        replays = [
+            replay for replay in result.select(solver=solver, scaled=True, warm=True) if replay.sequence in sizes
+        ]
+        points = sorted((sizes[r.sequence], 1e6 * r.figures()["median_time"], _is_sound(r)) for r in replays)
+        if points:
+            inputs, times, sound = np.array(points).T
+            style = line_style(index)
+            (handles[solver],) = panel.plot(inputs, times, **style)
+            faces = [style["color"] if right else "white" for right in sound]
+            panel.scatter(inputs, times, s=28, facecolors=faces, edgecolors=style["color"], zorder=3)
+    panel.set(xscale="log", yscale="log", xlabel="inputs", ylabel="median time (µs)")
+    panel.set_xticks(list(sizes.values()), map(str, sizes.values()))
+    panel.set_xticks([], minor=True)
+    legend(picture, list(handles.values()), handles)
+    return picture
+
+
+def _is_sound(replay: Replay) -> bool:
+    return not any(replay.figures()[name] for name in _FAULTS)
