@@ -24,7 +24,7 @@ def command(
     scenario: ScenarioName = "us-2020", out: OutFolder = Path("qpcontrol-compare"), json: JsonFlag = False
 ) -> None:
     """Run every policy of a scenario, rank them, and write a report."""
-    from qpcontrol.report.ranking import HEADER, ranking_rows, verdict
+    from qpcontrol.report.ranking import ranking_table, verdict
     from qpcontrol.scenario.study import Scenario
 
     study = Scenario.load(scenario)
@@ -43,7 +43,7 @@ def command(
     if json:
         print_json(comparison.summary())
     else:
-        print_table(HEADER, ranking_rows(comparison))
+        print_table(*ranking_table(comparison))
         print(printable("\n".join(verdict(comparison))))
     for note in notes(study, comparison):
         say(f"note: {note}")

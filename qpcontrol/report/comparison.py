@@ -9,9 +9,9 @@ import numpy as np
 from qpcontrol.analysis.comparison import Comparison
 from qpcontrol.drawing import DANGER, Picture, label, legend, line_style, panels
 from qpcontrol.qp.symbolic import INFEASIBLE
-from qpcontrol.report.cells import figure
+from qpcontrol.report.cells import figure, listed
 from qpcontrol.report.page import Page
-from qpcontrol.report.ranking import HEADER, LEGEND, ranking_rows, verdict
+from qpcontrol.report.ranking import ranking_table, table_notes, verdict
 from qpcontrol.scenario.study import Scenario
 from qpcontrol.simulation.path_plot import plot_paths
 from qpcontrol.simulation.plane import named_points
@@ -34,32 +34,34 @@ def comparison_page(scenario: Scenario, comparison: Comparison) -> Page:
     page = Page(scenario.title)
     page.text(scenario.description)
     page.verdict(verdict(comparison))
-    page.table(HEADER, ranking_rows(comparison))
-    page.text(f"The cost is the integral of {scenario.options['cost'] or 'the squared inputs'}. {LEGEND}", small=True)
+    page.table(*ranking_table(comparison))
+    cost = scenario.options["cost"] or "the squared inputs"
+    cost = cost if len(cost) <= 80 else "the formula in the scenario below"
+    page.text(f"The cost is the integral of {cost}. {table_notes(comparison)}", small=True)
     if remarks := notes(scenario, comparison):
         page.heading("Notes")
         page.items(remarks)
 
+    page.heading("Overview")
     if points := named_points(plant.states) if scenario.plot.paths is None else scenario.plot.paths:
-        page.heading("Paths")
         bodies = " Each body is drawn where it was at the run's tightest moment." * bool(scenario.plot.radius)
         page.figure(
             plot_paths(runs, points, radius=scenario.plot.radius, model=plant),
-            f"The paths in the plane. A limit is shaded if it is fixed and concerns one path alone.{bodies}",
+            f"The paths in the plane. Only limits that are fixed and concern one path alone are shaded.{bodies}",
         )
-    if limits := tightest_limits(runs):
-        page.heading("Limits" + _some(limits, list(scenario.limits), "the tightest"))
-        for name in limits:
-            page.figure(plot_limit(runs, name), f"{runs[comparison.ranking[0]].limits[name].label} against its limit.")
-    page.heading("Inputs" + _some(plant.inputs[:MOST_PANELS], plant.inputs, "the first"))
-    for name in plant.inputs[:MOST_PANELS]:
-        page.figure(plot_runs(runs, [name], height=3.4), f"The input {name}, as it reached the plant.")
+    page.figure(_trade_off(comparison), "Cost against safety. Left of the dashed line, every limit was kept.")
     if bars := _activity(runs):
         page.figure(
             _activity_figure(bars, runs), "Which constraint was active when: it held the input back, or was reached."
         )
-    page.heading("Cost against safety")
-    page.figure(_trade_off(comparison), "Left of the dashed line, every limit was kept. Lower is cheaper.")
+
+    limits, inputs = tightest_limits(runs), plant.inputs[:MOST_PANELS]
+    titles = [f"limits{_some(limits, list(scenario.limits), 'the tightest')}"] * bool(limits)
+    page.heading(listed([*titles, f"inputs{_some(inputs, plant.inputs, 'the first')}"]).capitalize())
+    for name in limits:
+        page.figure(plot_limit(runs, name), f"{runs[comparison.ranking[0]].limits[name].label} against its limit.")
+    for name in inputs:
+        page.figure(plot_runs(runs, [name], height=3.4), f"The input {name}, as it reached the plant.")
 
     states = plant.states[:MOST_PANELS]
     page.heading("States" + _some(states, plant.states, "the first"))
@@ -69,7 +71,7 @@ def comparison_page(scenario: Scenario, comparison: Comparison) -> Page:
         "policy",
         *(f"{kind} {name}" for name in states for kind in ("peak", "final")),
         "last intervention ends",
-        "path",
+        "route",
     ]
     page.table(header, ([name, *_details(run, states)] for name, run in runs.items()))
     page.heading("Scenario")

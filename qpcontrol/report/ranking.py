@@ -7,11 +7,6 @@ from qpcontrol.report.cells import figure, listed, percent, seconds, toned
 from qpcontrol.simulation.run import Run
 
 HEADER = ("", "policy", "limits", "cost", "gap", "switches", "infeasible steps", "time per step")
-LEGEND = (
-    "Limits are judged on the simulated path, between samples too. The gap is the cost above that of the best "
-    "open-loop plan found, which is no proved optimum. A switch is the start or end of an intervention, or a jump of "
-    "over a quarter of an input's range. On the compiled path, the time per step includes the integration."
-)
 
 
 def ranking_rows(comparison: Comparison) -> list[list[str]]:
@@ -34,6 +29,25 @@ def ranking_rows(comparison: Comparison) -> list[list[str]]:
             ]
         )
     return rows + [["", name, toned("did not run", "bad"), *[""] * 5] for name in comparison.errors]
+
+
+def ranking_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows, without the column of gaps where there is no plan to measure them from."""
+    kept = [k for k, title in enumerate(HEADER) if title != "gap" or comparison.reference is not None]
+    return [HEADER[k] for k in kept], [[row[k] for k in kept] for row in ranking_rows(comparison)]
+
+
+def table_notes(comparison: Comparison) -> str:
+    """What the table's columns mean."""
+    gap = "The gap is the cost above that of the best open-loop plan found, which is no proved optimum."
+    compiled = "For a compiled run, the time per step includes the integration."
+    sentences = [
+        "Limits are judged on the simulated path, between samples too.",
+        *[gap] * (comparison.reference is not None),
+        "A switch is the start or end of an intervention, or a jump of over a quarter of an input's range.",
+        *[compiled] * any(run.route == "compiled" for run in comparison.runs.values()),
+    ]
+    return " ".join(sentences)
 
 
 def verdict(comparison: Comparison) -> list[str]:
@@ -68,6 +82,5 @@ def verdict(comparison: Comparison) -> list[str]:
 
 def _broken(run: Run) -> str:
     worst = sorted((pair for pair in run.violation.items() if pair[1]), key=lambda pair: -pair[1])
-    return listed(
-        (f"{name} broken by {percent(by) if run.limits[name].bound.any() else figure(by, 3)}" for name, by in worst), 3
-    )
+    shown = [f"{name} broken by {percent(by) if run.limits[name].bound.any() else figure(by, 3)}" for name, by in worst]
+    return listed(shown) if len(shown) < 3 else f"{shown[0]}, and {len(shown) - 1} more limits"

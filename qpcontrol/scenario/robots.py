@@ -15,7 +15,8 @@ _TEXT = '''version = 1
 title = "{count} robots swap places"
 description = """
 Round robots of diameter 1 start on a circle, and each heads for the point opposite. Each sets its own velocity, and \\
-one limit keeps each pair apart. The starts are a little uneven, since a barrier filter stalls in perfect symmetry."""
+one limit keeps each pair apart. A barrier filter stalls where robots meet head on, so the wanted velocity bears \\
+to the right. The cost is each robot's distance from its goal plus its squared speed."""
 
 [model.equations]
 {equations}
@@ -23,8 +24,9 @@ one limit keeps each pair apart. The starts are a little uneven, since a barrier
 [model.inputs]
 {inputs}
 
-# Each robot's goal, and the velocity that takes it straight there.
+# Each robot's goal, its distance from there (rounded off near zero), and its wanted velocity.
 [model.parameters]
+swerve = 0.1
 {parameters}
 
 [initial]
@@ -44,17 +46,20 @@ radius = 0.5
 [policies.cbf]
 type = "cbf"
 gains = 2
-nominal = {straight}
+nominal = {wanted}
 
 [policies.unfiltered]
 type = "schedule"
-input = {straight}
+input = {wanted}
 
 [policies.mpc]
 type = "mpc"
 horizon = 8
 period = 0.5
 '''
+_STEERING = '''far{k} = "sqrt(1 + (goal_x{k} - x{k})^2 + (goal_y{k} - y{k})^2)"
+wanted_x{k} = "(goal_x{k} - x{k} + swerve*(goal_y{k} - y{k}))/far{k}"
+wanted_y{k} = "(goal_y{k} - y{k} - swerve*(goal_x{k} - x{k}))/far{k}\"'''
 
 
 def swapping_robots(count: int) -> Scenario:
@@ -65,22 +70,20 @@ def swapping_robots(count: int) -> Scenario:
     for k in robots:
         angle = 2 * math.pi * (k + 0.15 * math.sin(k * k)) / count
         start |= {f"x{k}": round(radius * math.cos(angle), 3), f"y{k}": round(radius * math.sin(angle), 3)}
-    distances = {k: f"(goal_x{k} - x{k})^2 + (goal_y{k} - y{k})^2" for k in robots}
     text = _TEXT.format(
         count=count,
         equations="\n".join(f'{name} = "v{name}"' for name in start),
         inputs="\n".join(f"v{name} = [-1, 1]" for name in start),
         parameters="\n".join(
             [f"goal_{name} = {-value}" for name, value in start.items()]
-            + [f'pace{k} = "1/sqrt(1 + {distances[k]})"' for k in robots]
-            + [f'straight_{axis}{k} = "pace{k}*(goal_{axis}{k} - {axis}{k})"' for k in robots for axis in "xy"]
+            + [_STEERING.format(k=k) for k in robots]
         ),
         initial="\n".join(f"{name} = {value}" for name, value in start.items()),
         limits="\n".join(
             f'apart_{i}_{j} = "(x{i} - x{j})^2 + (y{i} - y{j})^2 >= 1"' for i, j in itertools.combinations(robots, 2)
         ),
         duration=math.ceil(3 * radius + 4),
-        cost="\n" + " +\n".join(f"1 - pace{k}^2 + vx{k}^2 + vy{k}^2" for k in robots),
-        straight="[" + ", ".join(f'"straight_{name}"' for name in start) + "]",
+        cost="\n" + " +\n".join(f"far{k} - 1 + vx{k}^2 + vy{k}^2" for k in robots),
+        wanted="[" + ", ".join(f'"wanted_{name}"' for name in start) + "]",
     )
     return Scenario(tomllib.loads(text), name="robots", text=text)

@@ -39,9 +39,9 @@ def plot_paths(
     to_scale = radius > 0 or set(chosen) <= set(positions)
     box = _box(np.hstack([path for own in paths.values() for path in own]), radius, to_scale)
     groups = [list(runs)] if len(chosen) == 1 else [[name] for name in runs]
-    columns = min(len(groups), 2)
+    columns = 2 if len(groups) == 4 else min(len(groups), 3)
     rows, shape = math.ceil(len(groups) / columns), np.ptp(box[1]) / np.ptp(box[0]) if to_scale else 0.55
-    figure = Picture(figsize=(6.0, rows * min(5.2 / columns * shape + 0.5, 4.4) + 0.4), layout="constrained")
+    figure = Picture(figsize=(6.0, rows * min(5.0 / columns * shape + 0.5, 4.4) + 0.4), layout="constrained")
     regions = forbidden(first, chosen, model)
     handles: dict[str, Any] = {}
     for place, group in enumerate(groups, start=1):
