@@ -1,0 +1,102 @@
+"""The figures of a feasibility map."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from qpcontrol.analysis.feasibility.mapping import FeasibilityMap
+from qpcontrol.analysis.points import Mask
+from qpcontrol.checks import choice
+from qpcontrol.drawing import DANGER, Picture, label, panels
+
+VIEWS = ("now", "margin", "loop", "kernel")
+GOOD, FAIR, DOUBTFUL, LOST, OUTSIDE, UNKNOWN = "#3f93c6", "#b9dcf2", "#f0c566", "#8a8f94", "#eceef0", "#222222"
+TROUBLE = ("#d55e00", "#cc79a7", "#7a3b00", "#6a3d9a", "#a89c00")
+#: A name, a colour and the cells. Later layers cover earlier ones.
+Layer = tuple[str, str, Mask]
+
+
+def plot_map(found: FeasibilityMap, view: str) -> Picture:
+    """One of the `VIEWS`."""
+    picture, (panel,) = panels(height=5.0)
+    size, (across, up) = len(found.safe), found.axes
+    edges = across.edges(size), up.edges(size)
+    handles = []
+    if choice(view, VIEWS, "view") == "margin":
+        mesh = panel.pcolormesh(*edges, np.ma.masked_invalid(found.margin), cmap="RdBu", vmin=-1, vmax=1)
+        picture.colorbar(mesh, label="margin, in input ranges", extend="min")
+    else:
+        layers = {"now": _now, "loop": _loop, "kernel": _kernel}[view](found)
+        codes = np.full((size, size), np.nan)
+        for code, (_, _, cells) in enumerate(layers):
+            codes[cells] = code
+        colours = ListedColormap([colour for _, colour, _ in layers])
+        panel.pcolormesh(*edges, np.ma.masked_invalid(codes), cmap=colours, vmin=-0.5, vmax=len(layers) - 0.5)
+        handles = [Patch(color=c, label=label(name, 44)) for k, (name, c, _) in enumerate(layers) if (codes == k).any()]
+    if view in ("now", "margin"):
+        handles += _outline(panel, found, found.allowed, "edge of the limits", DANGER, "--")
+        if (found.in_sets != found.allowed).any():
+            handles += _outline(panel, found, found.in_sets, "edge of the barriers' sets", "black", "-")
+    if view == "kernel" and found.exact is not None:
+        handles += _outline(panel, found, found.estimate, "edge found by backup runs", "black", ":")
+    point = found.start[across.name], found.start[up.name]
+    if across.low <= point[0] <= across.high and up.low <= point[1] <= up.high:
+        handles += panel.plot(*point, "o", color="white", markeredgecolor="black", label="start", clip_on=False)
+    panel.set(xscale="log" if across.log else "linear", yscale="log" if up.log else "linear")
+    panel.set(xlim=(across.low, across.high), ylim=(up.low, up.high), xlabel=label(across.name), ylabel=label(up.name))
+    if not across.log:
+        panel.xaxis.set_major_locator(MaxNLocator(5))
+    for ruler in (panel.xaxis, panel.yaxis):
+        ruler.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0.0:,.10g}"))
+    panel.grid(False)
+    if handles:
+        picture.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return picture
+
+
+def _now(found: FeasibilityMap) -> list[Layer]:
+    return [
+        ("not a number, or not solved", UNKNOWN, found.possible),
+        ("feasible", FAIR, found.feasible),
+        *_numbered([" + ".join(names) for names in found.conflicts], found.conflict, "other conflicts"),
+    ]
+
+
+def _loop(found: FeasibilityMap) -> list[Layer]:
+    return [
+        ("breaks a limit already", OUTSIDE, found.possible),
+        ("keeps the limits", GOOD, found.safe),
+        ("keeps them, with infeasible steps", FAIR, found.safe & found.troubled),
+        *_numbered([f"breaks {name}" for name in found.limits], found.broken, "breaks another limit"),
+        ("the run failed", UNKNOWN, found.failed),
+    ]
+
+
+def _kernel(found: FeasibilityMap) -> list[Layer]:
+    return [
+        ("breaks a limit already", OUTSIDE, found.possible),
+        ("no safe run found" if found.exact is None else "no policy can keep the limit", LOST, found.allowed),
+        ("covered", GOOD, found.kernel),
+        ("given away, yet the run is safe", DOUBTFUL, found.kernel & ~found.covered),
+        ("given away, and a limit breaks", TROUBLE[0], found.kernel & ~found.safe),
+    ]
+
+
+def _numbered(names: Sequence[str], codes: np.ndarray, others: str) -> list[Layer]:
+    """A layer for each of the commonest codes, and one for the rest."""
+    common = sorted(range(len(names)), key=lambda k: -(codes == k).sum())[: len(TROUBLE)]
+    return [(others, LOST, codes >= 0), *((names[k], c, codes == k) for k, c in zip(common, TROUBLE, strict=False))]
+
+
+def _outline(panel: Axes, found: FeasibilityMap, cells: Mask, name: str, colour: str, dashes: str) -> list:
+    if cells[found.possible].all() or not cells.any():
+        return []
+    values = np.ma.array(1.0 * cells, mask=~found.possible)
+    panel.contour(found.x, found.y, values, [0.5], colors=colour, linestyles=dashes, linewidths=1.3)
+    return panel.plot([], [], color=colour, linestyle=dashes, linewidth=1.3, label=name)

@@ -1,0 +1,132 @@
+"""The part of the state space that is worth looking at: a range for each state, and the totals that are conserved."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.analysis.points import Mask
+from qpcontrol.checks import Array
+from qpcontrol.errors import SimulationError
+from qpcontrol.modeling.calculus import nonnegative_states, time_derivative, vanishes
+from qpcontrol.modeling.evaluate import evaluate_many
+from qpcontrol.modeling.model import Scope
+from qpcontrol.simulation.loop import Loop
+from qpcontrol.simulation.single import run_loop
+
+#: A range that ends at a limit goes past it by this share of its length.
+BEYOND = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Ranges from `lower` to `upper` around the state `start`.
+
+    Each of the `pools` is a group of states whose sum is conserved, with those best fit to take up a change first.
+    `ranking` has all states, those that bear most directly on the tightest limit first.
+    """
+
+    start: Array
+    lower: Array
+    upper: Array
+    pools: tuple[tuple[int, ...], ...]
+    ranking: tuple[int, ...]
+
+    def balancers(self, chosen: Collection[int]) -> dict[int, tuple[int, ...]]:
+        """For each pool that a change of the states `chosen` disturbs, the state that makes up for it."""
+        disturbed = [pool for pool in self.pools if set(pool) & set(chosen) and set(pool) - set(chosen)]
+        return {next(k for k in pool if k not in chosen): pool for pool in disturbed}
+
+    def balance(self, states: Array, chosen: Collection[int]) -> Mask:
+        """Restore the pools' totals in place. Returns which rows are states at all, with no negative population."""
+        possible = np.ones(len(states), dtype=bool)
+        for k, pool in self.balancers(chosen).items():
+            states[:, k] += self.start[list(pool)].sum() - states[:, pool].sum(axis=1)
+            possible &= (states[:, pool] >= 0).all(axis=1)
+        return possible
+
+
+def region_of(loop: Loop, x: Array) -> Region:
+    """The region around the run from `x`: it holds the run with room to spare, and reaches a little past the limits."""
+    scope, values = loop.gauges.scope, list(loop.values.values())
+    path, margins = _reference(loop, x)
+    populations = (nonnegative_states(loop.model) > 0) & (path.min(axis=0) >= 0)
+    least, most = path.min(axis=0), path.max(axis=0)
+    span = np.where(most - least > 1e-6 * np.abs(x), most - least, np.where(x == 0, 1.0, np.abs(x)))
+    lower, upper = np.where(populations, 0.0, least - span), most + np.where(populations, np.maximum(most, span), span)
+
+    margin = ca.SX(ca.vertcat(*(scope.at_rest(item) for item in margins)))
+    function = scope.function(ca.vertcat(1, margin), of=[scope.t, scope.x])
+    for k in _states_in(scope, margin):
+        reach = span[k] * np.geomspace(1e-3, 1e3, 1200)
+        for side, edge in ((1, most[k]), (-1, least[k]))[: 1 if populations[k] else 2]:
+            line = np.tile(x, (reach.size, 1))
+            line[:, k] = edge + side * reach
+            kept = (evaluate_many(function, reach.size, loop.stops[0], line, values)[0] >= 0).all(axis=1)
+            if not kept[-1]:
+                # The last crossing, so that an obstacle on the way does not end the range.
+                limit = line[np.flatnonzero(kept)[-1], k] if kept.any() else edge
+                far = (0.0 if populations[k] else least[k]) if side > 0 else most[k]
+                (upper if side > 0 else lower)[k] = limit + side * BEYOND * (abs(limit - far) or span[k])
+
+    used = set(_states_in(scope, ca.vertcat(scope.rates, margin)))
+    pools = [sorted(pool, key=lambda k: (k in used, -x[k])) for pool in _pools(scope, populations, upper, values)]
+    for pool in pools:
+        upper[pool] = np.minimum(upper[pool], x[pool].sum() or np.inf)
+    return Region(x, lower, upper, tuple(map(tuple, pools)), _ranking(scope, margins))
+
+
+def _reference(loop: Loop, x: Array) -> tuple[Array, list[ca.SX]]:
+    """The states along the run, and the limits' margins with the one that was nearest to breaking first."""
+    margins = {limit.name: gauge.margin for limit, gauge in zip(loop.gauges.limits, loop.gauges.gauges, strict=True)}
+    try:
+        run = run_loop(loop, x)
+    except SimulationError:
+        return x[None, :], list(margins.values())
+    path = np.column_stack([run[name] for name in loop.model.states])
+    # A limit that only ever comes nearer, such as a total, makes a duller map than one that the state moves about.
+    order = sorted(margins, key=lambda name: (_only_nears(run.limits[name].value), -round(run.limits[name].excess, 2)))
+    return path, [margins[name] for name in order]
+
+
+def _only_nears(values: Array) -> bool:
+    steps = np.diff(values)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _states_in(scope: Scope, value: ca.SX) -> list[int]:
+    return np.flatnonzero(ca.which_depends(ca.SX(value), scope.x, 1, False)).tolist()
+
+
+def _ranking(scope: Scope, margins: list[ca.SX]) -> tuple[int, ...]:
+    found: list[int] = []
+    for margin in margins:
+        value = scope.at_rest(margin)
+        for _ in range(4):
+            found += _states_in(scope, value)
+            if len(set(found)) >= 2:
+                break
+            value = time_derivative(scope, value)
+    return tuple(dict.fromkeys([*found, *range(scope.x.numel())]))
+
+
+def _pools(scope: Scope, populations: Mask, sizes: Array, values: list[float]) -> list[list[int]]:
+    """The groups of populations whose rates sum to zero. Samples suggest them, and the formulas confirm them."""
+    from scipy.linalg import null_space
+    from scipy.sparse.csgraph import connected_components
+
+    members, model = np.flatnonzero(populations), scope.model
+    if members.size < 2:
+        return []
+    count, random = 2 * members.size + 20, np.random.default_rng(0)
+    x = random.uniform(0.1, 1, (count, sizes.size)) * sizes
+    u = np.clip(model.rest + random.uniform(-1, 1, (count, model.rest.size)) * model.ranges, model.lower, model.upper)
+    rates = evaluate_many(scope.function(scope.rates), count, 0.0, x, u, values)[0][:, members]
+    rates = rates[np.isfinite(rates).all(axis=1)]
+    basis = null_space(rates / np.maximum(np.linalg.norm(rates, axis=0), 1e-300), rcond=1e-10)
+    _, labels = connected_components(np.abs(basis @ basis.T) > 1e-12)
+    groups = [members[labels == label].tolist() for label in np.unique(labels)]
+    return [group for group in groups if len(group) > 1 and vanishes(scope, ca.sum1(scope.rates[group]))]

@@ -1,0 +1,63 @@
+"""The parameters that a search may turn, and their ranges."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpcontrol.checks import Array, number
+from qpcontrol.errors import InputError, place, shorten
+from qpcontrol.simulation.loop import Loop
+
+#: Values are rounded to this many digits before they are tried, so what is written is what was run.
+DIGITS = 4
+
+
+@dataclass(frozen=True)
+class Knob:
+    """The parameter `name`, from `low` to `high`; with `log`, searched by ratios.
+
+    More generally, `low` and `high` are shares of the way from `origin` to `toward`, which is a number or the name of
+    an earlier knob. That keeps one threshold below another.
+    """
+
+    name: str
+    low: float
+    high: float
+    log: bool = False
+    origin: float = 0.0
+    toward: float | str = 1.0
+
+    def __post_init__(self) -> None:
+        with place(f"the range of {shorten(self.name)}"):
+            if not 0 < number(self.high, "its upper end") - number(self.low, "its lower end") < math.inf:
+                raise InputError(f"it must run from a lower to a higher value, got {self.low:g} to {self.high:g}")
+            if self.log and self.low <= 0:
+                raise InputError(f"a logarithmic range must start above zero, got {self.low:g}")
+
+
+def values_at(knobs: Sequence[Knob], settings: Array) -> dict[str, Array]:
+    """Each knob's rounded values, for rows of `settings` in the unit cube."""
+    values: dict[str, Array] = {}
+    for knob, setting in zip(knobs, settings.T, strict=True):
+        low, high = knob.low, knob.high
+        share = low * (high / low) ** setting if knob.log else low + (high - low) * setting
+        way = (values[knob.toward] if isinstance(knob.toward, str) else knob.toward) - knob.origin
+        sizes = np.broadcast_to(np.abs(way * (share if knob.log else high - low)), share.shape)
+        places = DIGITS - np.ceil(np.log10(sizes)).astype(int)
+        rounded = [round(float(value), int(n)) for value, n in zip(knob.origin + way * share, places, strict=True)]
+        ends = knob.origin + way * low, knob.origin + way * high
+        values[knob.name] = np.array(rounded) if knob.origin or knob.toward != 1 else np.clip(rounded, *ends)
+    return values
+
+
+def gain_knobs(loop: Loop) -> list[Knob]:
+    """Each linear gain of the policy: from a tenth of 1/duration to 1/period, above which a held input overshoots."""
+    duration = float(np.ptp(loop.stops))
+    high = float(f"{1 / loop.period:.{DIGITS}g}")
+    low = min(float(f"{0.1 / duration:.1g}"), high / 100)
+    names = [name for name in loop.policy.parameters if name.rpartition(".")[2].rstrip("0123456789") == "gain"]
+    return [Knob(name, low, high, log=True) for name in names if "." in name]

@@ -1,0 +1,184 @@
+"""`tune`: search, and then verify the answer apart from the search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qpcontrol.analysis.comparison import Report
+from qpcontrol.analysis.points import Points
+from qpcontrol.analysis.tuning.cases import draw_cases, intervals
+from qpcontrol.analysis.tuning.knobs import Knob, gain_knobs
+from qpcontrol.analysis.tuning.trials import Judge, search
+from qpcontrol.checks import Array, count
+from qpcontrol.errors import InputError, SimulationError, place, shorten
+from qpcontrol.modeling.model import Model
+from qpcontrol.policies.base import Policy
+from qpcontrol.simulation.ensemble import simulate_many
+from qpcontrol.simulation.loop import Loop, closed_loop
+from qpcontrol.simulation.single import run_loop, start_notes
+
+#: The best candidates are verified in this order of rank. Neighbours tend to fail alike, so the steps grow.
+VERIFIED_RANKS = (0, 1, 3, 7, 15, 31, 63, 127, 255, 511)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one choice of values fared under error control.
+
+    `cost`, `violation`, `infeasible_steps` (failed ones included) and `switches` are those of the plant as it is, and
+    `in_sets` says whether the start lies in the barriers' sets. Over an uncertainty set, `unsafe_cases` of the `cases`
+    broke a limit or had an infeasible step, and `mean_cost` is their mean.
+    """
+
+    cost: float
+    violation: dict[str, float]
+    infeasible_steps: int
+    switches: int
+    in_sets: bool
+    cases: int
+    unsafe_cases: int
+    mean_cost: float
+
+    @property
+    def safe(self) -> bool:
+        """Whether the start is in the barriers' sets, and no run broke a limit or had an infeasible step."""
+        return self.in_sets and not (any(self.violation.values()) or self.infeasible_steps or self.unsafe_cases)
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The result of a search of `tried` candidates.
+
+    If it is `improved`, `policy` has the new `values`, and they are safe. Otherwise `policy` is the one given, `values`
+    is empty and `after` is `before`. `unsafe_draws` of `fresh_draws` further plants, which the search never saw, broke
+    a limit or had an infeasible step under `policy`.
+    """
+
+    policy: Policy
+    values: dict[str, float]
+    before: Outcome
+    after: Outcome
+    tried: int
+    uncertainty: dict[str, tuple[float, float]]
+    fresh_draws: int
+    unsafe_draws: int
+
+    @property
+    def improved(self) -> bool:
+        """Whether safe values were found that cost less, or that replace unsafe ones."""
+        return bool(self.values)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures, as `qpcontrol tune --json` prints them."""
+        sides = {side: vars(getattr(self, side)) | {"safe": getattr(self, side).safe} for side in ("before", "after")}
+        names = "improved", "values", "tried", "uncertainty", "fresh_draws", "unsafe_draws"
+        return {name: getattr(self, name) for name in names} | sides
+
+
+def tune(
+    model: Model,
+    policy: Policy,
+    x: Any,
+    duration: float,
+    period: float | None = None,
+    *,
+    knobs: Sequence[Knob] | None = None,
+    uncertainty: Mapping[str, Any] | None = None,
+    draws: int = 8,
+    candidates: int | None = None,
+    max_switches: int | None = None,
+    seed: int = 0,
+    realize: Callable[[dict[str, float]], Policy] | None = None,
+    progress: Report | None = None,
+    **options: Any,
+) -> Tuning:
+    """Search the policy's parameters for the least cost with no violation and no infeasible step.
+
+    The search is global but finite, so the answer is the best found. `options` are those of `simulate`.
+
+    Args:
+        knobs: The parameters to search; by default every linear gain.
+        uncertainty: For parameters of the plant and states at the start, `(low, high)` or a share to either side. The
+            policy must then be safe on the plant as it is, at the box's corners and at `draws` points inside it, and
+            the mean cost is made least.
+        candidates: How many to try: by default 4,000 if runs compile, and else 120.
+        max_switches: A run with more switches counts as a fault.
+        realize: Builds the policy that is verified and returned, where `policy` only stands in for it in the search.
+            It gets the new values, or none for the policy as it is.
+    """
+    options = {"duration": duration, "period": period, **options}
+    loop, report = closed_loop(model, policy, **options), progress or (lambda label, done: None)
+    with place("the start"):
+        start = model.state(x)
+    knobs = _checked(loop, gain_knobs(loop) if knobs is None else knobs)
+    seed, draws = count(seed, "seed", 2**32, 0), count(draws, "draws", 10_000, 0)
+    candidates = None if candidates is None else count(candidates, "candidates", 10**6, 4)
+    most = np.inf if max_switches is None else count(max_switches, "max_switches", 10**9, 0)
+    box, random = intervals(model, start, {} if uncertainty is None else uncertainty), np.random.default_rng(seed)
+    cases, build = draw_cases(model, start, box, draws, random, corners=True), realize or loop.policy.with_parameters
+    exact = options | {"substeps": None, "tolerance": min(options.get("tolerance", 1e-6), 1e-8)}
+
+    def acceptable(outcome: Outcome) -> bool:
+        return outcome.safe and outcome.switches <= most
+
+    report("as given", 0.0)
+    chosen, values = build({}), {}
+    before = after = _outcome(model, chosen, start, cases, exact)
+    judge = Judge(loop, options, cases, max_switches)
+    quick = judge.compiles()
+    candidates = candidates or (4000 if quick else 120)
+    trials = search(judge, knobs, candidates, seed, lambda done: report("search", 0.05 + 0.85 * done))
+
+    report("verification", 0.9)
+    sound = [trial for trial in trials if trial.fault == 0]
+    for trial in (sound[rank] for rank in VERIFIED_RANKS if rank < len(sound)):
+        new = dict(zip((knob.name for knob in knobs), trial.values, strict=True))
+        outcome = _outcome(model, candidate := build(new), start, cases, exact)
+        if acceptable(outcome):
+            if not acceptable(before) or outcome.mean_cost < before.mean_cost:
+                chosen, values, after = candidate, new, outcome
+            break
+    fresh = (1000 if quick else 20) * bool(box)
+    unseen = draw_cases(model, start, box, fresh, random, corners=False)
+    unsafe = _over_cases(model, chosen, unseen, exact)[0] if box else 0
+    return Tuning(chosen, values, before, after, len(trials), box, fresh, unsafe)
+
+
+def _checked(loop: Loop, knobs: Any) -> list[Knob]:
+    if not isinstance(knobs, Sequence) or not all(isinstance(knob, Knob) for knob in knobs):
+        raise InputError(f"knobs must be a list such as [Knob('limit.gain1', 0.01, 1)], got {shorten(knobs)}")
+    if not knobs:
+        raise InputError("there is nothing to tune: the policy has no gain that is a number")
+    if not loop.gauges.limits:
+        raise InputError("there is no limit to keep, so the search would only make the cost least")
+    for k, knob in enumerate(knobs):
+        earlier = [other.name for other in knobs[:k]]
+        if knob.name in earlier or (isinstance(knob.toward, str) and knob.toward not in earlier):
+            raise InputError(f"the knob {knob.name!r} is given twice, or refers to no earlier knob")
+        loop.policy.parameters.checked(knob.name, loop.policy.parameters.get(knob.name, 0.0))
+    return list(knobs)
+
+
+def _outcome(model: Model, policy: Policy, x: Array, cases: Points, options: Mapping[str, Any]) -> Outcome:
+    """The plant as it is runs on the general path, which shares no machine code with the search."""
+    loop = closed_loop(model, policy, **options)
+    try:
+        run = run_loop(loop, x, compiled=False)
+    except SimulationError:
+        broken = {limit.name: np.inf for limit in loop.gauges.limits}
+        return Outcome(np.inf, broken, 0, 0, not start_notes(loop, x), len(cases), len(cases), np.inf)
+    steps = run.infeasible_steps + run.failed_steps
+    unsafe, mean = int(steps > 0 or not run.safe), run.cost
+    if len(cases) > 1:
+        unsafe, mean = _over_cases(model, policy, cases, options)
+    return Outcome(run.cost, run.violation, steps, run.switches, not start_notes(loop, x), len(cases), unsafe, mean)
+
+
+def _over_cases(model: Model, policy: Policy, cases: Points, options: Mapping[str, Any]) -> tuple[int, float]:
+    runs = simulate_many(model, policy, cases.states, plant_parameters=cases.parameters, **options)
+    faults = [runs.failed, runs.infeasible_steps, runs.failed_steps, *runs.violation.values()]
+    return int(np.any(faults, axis=0).sum()), float(np.where(runs.failed, np.inf, runs.cost).mean())

@@ -1,0 +1,123 @@
+"""The page, the sentences and the table of cells of `qpcontrol feasibility`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from qpcontrol.analysis.feasibility.mapping import FeasibilityMap, share
+from qpcontrol.analysis.feasibility.plots import plot_map
+from qpcontrol.analysis.feasibility.search import Search
+from qpcontrol.files import PathLike, write_csv
+from qpcontrol.report.cells import figure, listed, percent
+from qpcontrol.report.page import Page
+from qpcontrol.scenario.study import Scenario
+
+
+def verdict(found: FeasibilityMap) -> list[str]:
+    """The findings in plain words."""
+    across, up = (axis.name for axis in found.axes)
+    feasible, safe, kernel = (
+        percent(share(part, found.allowed)) for part in (found.feasible, found.safe, found.kernel)
+    )
+    lines = [
+        f"Over {across} and {up}, {found.allowed.sum():,} of {found.safe.size:,} cells keep the limits now. The step is "
+        f"feasible in {feasible} of those, and the closed loop stays safe from {safe}."
+    ]
+    if found.exact is None:
+        lines.append(f"Some policy can stay safe from at least {kernel}: this is the viability kernel, by backup runs.")
+    else:
+        lines.append(f"Some policy can stay safe for ever from {kernel}: this is the exact viability kernel.")
+    if not math.isnan(found.given_away):
+        lines[-1] += (
+            f" The policy gives away {percent(found.given_away)} of the kernel, and breaks a limit from "
+            f"{percent(found.lost)} of it."
+        )
+    if found.failed.any():
+        lines.append(f"{found.failed.sum():,} runs could not be carried to their end, and count as unsafe.")
+    return lines if found.search is None else [*lines, _search_sentence(found.search)]
+
+
+def feasibility_page(scenario: Scenario, policy: str, found: FeasibilityMap) -> Page:
+    """The report."""
+    page = Page(f"Feasibility of {policy}: {scenario.title}")
+    page.text(scenario.description)
+    page.verdict(verdict(found))
+    page.text(_plane_sentence(found), small=True)
+
+    page.heading("The step now")
+    page.figure(plot_map(found, "now"), "Where some input meets every hard constraint, and what conflicts elsewhere.")
+    if np.unique(np.abs(found.margin[np.isfinite(found.margin)])).size > 1:
+        page.figure(plot_map(found, "margin"), "The most by which all hard constraints can be met at once.")
+    if conflicts := found.summary()["conflicts"]:
+        rows = [[listed(c["names"], 12), f"{c['cells']:,}", f"{c['cells_in_sets']:,}"] for c in conflicts[:12]]
+        page.table(["minimal conflicting set", "cells", "of them inside the barriers' sets"], rows)
+        page.text(f"There are {len(conflicts) - 12} rarer sets." * (len(conflicts) > 12), small=True)
+
+    page.heading("The closed loop, and what any policy could do")
+    page.figure(
+        plot_map(found, "loop"), f"How the run of length {scenario.options['duration']:g} from each cell fares."
+    )
+    page.figure(plot_map(found, "kernel"), "The viability kernel, and the part of it that the policy gives away.")
+    page.text(
+        "A cell is covered if it lies in the barriers' sets, and the run from it has no infeasible step and keeps every "
+        "limit. The rest of the kernel is given away. Backup runs show only that a cell can be kept safe for the run's "
+        "length; where none is found, a better input may still exist.",
+        small=True,
+    )
+    if found.search is not None:
+        page.heading("Search of the safe set")
+        page.text(_search_sentence(found.search))
+        state = found.search.state or {}
+        rows = [
+            [name, figure(low), figure(high), *([figure(state[name], 6)] if state else [])]
+            for name, (low, high) in found.search.ranges.items()
+        ]
+        page.table(["state", "searched from", "to", *["found at"] * bool(state)], rows)
+    notes = [*scenario.contender(policy).remarks, *[f"the runs are not compiled: {found.reason}"] * bool(found.reason)]
+    if notes:
+        page.heading("Notes")
+        page.items(notes)
+    page.heading("Scenario")
+    page.code("The scenario that produced this page", scenario.text)
+    return page
+
+
+def write_cells(path: PathLike, found: FeasibilityMap) -> None:
+    """Write a row for each cell that is a state at all."""
+    masks = "allowed", "in_sets", "feasible", "safe", "covered", "kernel"
+    conflicts = np.array([*(" + ".join(names) for names in found.conflicts), ""], dtype=object)
+    columns = [*np.meshgrid(found.x, found.y), *(1 * getattr(found, name) for name in masks), found.margin]
+    columns += [conflicts[found.conflict], np.array([*found.limits, ""], dtype=object)[found.broken]]
+    header = [*(axis.name for axis in found.axes), *masks, "margin", "conflict", "broken"]
+    write_csv(path, header, zip(*(column[found.possible].tolist() for column in columns), strict=True))
+
+
+def _search_sentence(search: Search) -> str:
+    if search.state is not None:
+        return (
+            f"The safe set holds a state with an infeasible QP: at t = {figure(search.time or 0)} and "
+            f"{_values(search.state)}, no input meets {listed(search.conflict)}."
+        )
+    return (
+        f"A search found no infeasible QP at {search.inside:,} states in the safe set, of {search.tried:,} drawn. "
+        "That is no proof that there is none."
+    )
+
+
+def _plane_sentence(found: FeasibilityMap) -> str:
+    moving = [*(axis.name for axis in found.axes), *found.balancing]
+    fixed = {name: value for name, value in found.start.items() if name not in moving}
+    return (
+        f"The map has {len(found.safe)} × {len(found.safe)} cells, each judged at its centre, and every share depends "
+        "on its ranges."
+        + f" Throughout, {_values(fixed)}." * bool(fixed)
+        + f" The total is conserved by {listed(found.balancing)}." * bool(found.balancing)
+        + " Blank cells would need a negative population." * (not found.possible.all())
+    )
+
+
+def _values(values: Mapping[str, float]) -> str:
+    return listed((f"{name} = {figure(value)}" for name, value in values.items()), 8)

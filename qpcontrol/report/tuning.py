@@ -1,0 +1,47 @@
+"""The table and the sentences of `qpcontrol tune`."""
+
+from __future__ import annotations
+
+from qpcontrol.analysis.tuning import Outcome
+from qpcontrol.report.cells import figure, listed, percent
+from qpcontrol.scenario.rewriting import inline
+from qpcontrol.scenario.tuning import TunedScenario
+
+HEADER = ("policy", "values", "cost", "limits", "infeasible steps", "switches")
+
+
+def tuning_rows(tuned: TunedScenario) -> list[list[str]]:
+    """For each policy a row as it was given, and one as it was tuned if that differs."""
+    return [
+        [name, which, figure(outcome.cost), _limits(outcome), str(outcome.infeasible_steps), str(outcome.switches)]
+        for name, tuning in tuned.tunings.items()
+        for which, outcome in [("as given", tuning.before), ("tuned", tuning.after)][: 1 + tuning.improved]
+    ]
+
+
+def verdict(tuned: TunedScenario) -> list[str]:
+    """What was written for each policy, and how far it was checked."""
+    lines = []
+    for name, tuning in tuned.tunings.items():
+        if tuning.improved:
+            lines.append(f"{name}: " + ", ".join(f"{key} = {inline(value)}" for key, value in tuned.keys[name].items()))
+        elif tuning.before.safe:
+            lines.append(f"{name}: left as it is; none of {tuning.tried:,} candidates was both acceptable and cheaper.")
+        else:
+            lines.append(
+                f"{name}: left as it is, and NOT SAFE; none of {tuning.tried:,} candidates passed either. "
+                "That does not prove that none would."
+            )
+        if tuning.fresh_draws:
+            lines.append(
+                f"{name}: of {tuning.fresh_draws:,} further plants drawn over {listed(tuning.uncertainty)}, "
+                f"{tuning.unsafe_draws:,} broke a limit or had an infeasible step."
+            )
+    return lines
+
+
+def _limits(outcome: Outcome) -> str:
+    faults = [f"{name} broken by {percent(excess)}" for name, excess in outcome.violation.items() if excess]
+    notes = ["start outside the barriers' sets"] * (not outcome.in_sets)
+    notes += [f"safe in {outcome.cases - outcome.unsafe_cases} of {outcome.cases} cases"] * (outcome.cases > 1)
+    return "; ".join([listed(faults) or "kept", *notes])

@@ -1,0 +1,34 @@
+"""The feasibility map of a scenario's policy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from qpcontrol.analysis.feasibility import FeasibilityMap, feasibility_map
+from qpcontrol.checks import vector
+from qpcontrol.epidemics.sir_kernel import exact_kernel
+from qpcontrol.errors import InputError
+from qpcontrol.scenario.study import Scenario
+
+
+def default_policy(scenario: Scenario) -> str:
+    """The name of the first barrier policy."""
+    name = next((name for name, section in scenario.policies.items() if section.type == "cbf"), None)
+    if name is None:
+        choices = ", ".join(scenario.policies)
+        raise InputError(f'{scenario.name} has no policy of type "cbf"; name the policy to map, one of {choices}')
+    return name
+
+
+def map_scenario(
+    scenario: Scenario, policy: str | None = None, *, at: Mapping[str, float] | None = None, **settings: Any
+) -> FeasibilityMap:
+    """Map the named policy, by default the first barrier policy, with the exact kernel if the plant is an SIR model.
+
+    The plane goes through the scenario's start, with the states in `at` changed. `settings` are `axes`, `size`,
+    `backups`, `seed` and `progress`, as for `feasibility_map`.
+    """
+    contender = scenario.contender(default_policy(scenario) if policy is None else policy)
+    start = vector(at or {}, scenario.plant.states, "state", scenario.start.tolist())
+    return feasibility_map(scenario.plant, contender.policy, start, exact=exact_kernel, **settings, **contender.options)

@@ -1,0 +1,89 @@
+"""Tuning the policies of a scenario, and writing the answers into it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qpcontrol.analysis.comparison import Report
+from qpcontrol.analysis.tuning import Tuning, tune
+from qpcontrol.checks import choice
+from qpcontrol.errors import InputError
+from qpcontrol.policies.base import Policy
+from qpcontrol.scenario.dials import Dials, dials, tunable
+from qpcontrol.scenario.planning import PlanningSection
+from qpcontrol.scenario.rewriting import with_policy_keys
+from qpcontrol.scenario.study import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class TunedScenario:
+    """The `scenario` with the new values, each policy's `Tuning`, the `keys` that changed in each table, and `notes`."""
+
+    scenario: Scenario
+    tunings: dict[str, Tuning]
+    keys: dict[str, dict[str, Any]]
+    notes: tuple[str, ...]
+
+    def summary(self) -> dict[str, Any]:
+        """What `qpcontrol tune --json` prints."""
+        policies = {name: tuning.summary() | {"keys": self.keys.get(name, {})} for name, tuning in self.tunings.items()}
+        return {"policies": policies, "notes": list(self.notes)}
+
+
+def tune_scenario(
+    scenario: Scenario, policies: Sequence[str] | None = None, *, progress: Report | None = None, **settings: Any
+) -> TunedScenario:
+    """Tune the named policies; by default every barrier policy, funnel and reopening.
+
+    `settings` are `uncertainty`, `draws`, `candidates`, `max_switches` and `seed`, as for `tune`.
+    """
+    wanted = [policies] if isinstance(policies, str) else policies
+    names = [choice(name, list(scenario.policies), "policy") for name in wanted or ()]
+    plans, notes = {}, []
+    for name in dict.fromkeys(names or [name for name in scenario.policies if tunable(scenario, name)]):
+        plans[name] = dials(scenario, name)
+        if not plans[name].knobs and not names:
+            del plans[name]
+            notes.append(f"{name}: it has no gain that is a number, so it is left as it is")
+    if not plans:
+        raise InputError(f"{scenario.name}: there is nothing to tune: no barrier gain, funnel or reopening")
+
+    result, tunings, keys = scenario, {}, {}
+    for done, (name, plan) in enumerate(plans.items()):
+
+        def report(label: str, share: float, name: str = name, done: int = done) -> None:
+            if progress is not None:
+                progress(f"{name}: {label}", (done + share) / len(plans))
+
+        tunings[name] = _tune_policy(scenario, name, plan, progress=report, **settings)
+        if tunings[name].improved:
+            keys[name] = plan.keys(tunings[name].values)
+            result = with_policy_keys(result, name, keys[name])
+    for name, gains in _borrowed_gains(scenario).items():
+        if _borrowed_gains(result)[name] != gains and gains is not None:
+            keys[name] = {"gains": gains}
+            result = with_policy_keys(result, name, keys[name])
+            notes.append(f"{name}: it used the barrier policy's gains, and keeps the old ones as its own")
+    return TunedScenario(result, tunings, keys, tuple(notes))
+
+
+def _tune_policy(scenario: Scenario, name: str, plan: Dials, **settings: Any) -> Tuning:
+    def realize(values: Mapping[str, float]) -> Policy:
+        """The policy as the written file gives it."""
+        return (with_policy_keys(scenario, name, plan.keys(values)) if values else scenario).policy(name)
+
+    options = scenario.contender(name).options
+    return tune(scenario.plant, plan.policy, scenario.start, knobs=plan.knobs, realize=realize, **settings, **options)
+
+
+def _borrowed_gains(scenario: Scenario) -> dict[str, Any]:
+    """The gains of each planning policy that has none of its own and uses those of the first barrier policy."""
+    given = [getattr(section, "gains", None) for section in scenario.policies.values() if section.type == "cbf"]
+    return {
+        name: next((gains for gains in given if gains is not None), None)
+        for name, section in scenario.policies.items()
+        if isinstance(section, PlanningSection) and (section.terminal or getattr(section, "barrier_constraints", False))
+        if scenario.tables["policies"][name].get("gains") is None
+    }
