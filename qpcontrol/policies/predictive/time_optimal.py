@@ -1,0 +1,245 @@
+"""The quickest plan that is found from a state to a target set, for any model."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from qpcontrol.checks import Array, count, number, positive
+from qpcontrol.errors import InputError, SimulationError, SolverError, place
+from qpcontrol.modeling.evaluate import evaluate_many
+from qpcontrol.modeling.expression import as_comparison
+from qpcontrol.modeling.flow import Flow
+from qpcontrol.modeling.model import Model, Scope
+from qpcontrol.policies.base import Controller, Policy, Setting, Step
+from qpcontrol.policies.predictive.arrival import Arrival, ArrivalProgram, Goal, state_scale
+from qpcontrol.policies.predictive.mpc import PlanStep
+from qpcontrol.policies.predictive.planner import even_blocks
+from qpcontrol.policies.predictive.stage import Scheme
+from qpcontrol.policies.predictive.task import Task
+
+#: Without a horizon, a plan may last this many times as long as the run.
+PATIENCE = 10
+#: A run has left its plan if it ends this far from it, relative to each state's size.
+ASTRAY = 0.01
+
+
+class TimeOptimal(Policy):
+    """Plans, at its first step, the quickest way into a target set, follows it without feedback, and then rests.
+
+    The final time is an unknown of the program, which is not convex: this is the best plan found, not a proved
+    optimum. The limits are kept until the arrival only, so choose a target in which rest keeps them. If no plan keeps
+    them, the steps are `"infeasible"` and follow the plan that breaks them least. They are `"failed"` if no plan
+    reaches the target, and from the arrival on if the run has strayed from its plan.
+
+    Args:
+        model: Any model; it need not be affine in the input.
+        target: Conditions on the last state, such as `"S <= 0.5"` or `["x == 0", "v == 0"]`.
+        constraints: Limits and constraints on the input, as for `MPC`. All are hard.
+        horizon: The longest time that a plan may take; by default ten times the run.
+        stages: The plan holds each of this many inputs for an equal time.
+        starts: How many first guesses are carried to a solution.
+        margin: Plans keep this share of each limit in hand, for the error of their integration.
+        held: Change the input only at the run's periods. Otherwise that happens only with a sensor or an estimator.
+        max_iterations: For each call of IPOPT.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target: Any,
+        constraints: Any = (),
+        *,
+        horizon: float | None = None,
+        stages: int = 100,
+        starts: int = 2,
+        margin: float = 1e-5,
+        held: bool = False,
+        max_iterations: int = 300,
+    ) -> None:
+        scope = Scope(model)
+        self.task = Task(scope, constraints, cost=None, penalty=None, terminal=False, barriers=False)
+        with place("the target"):
+            self.goal = _goal(scope, target)
+        self.horizon = None if horizon is None else positive(horizon, "horizon")
+        self.stages, self.starts = count(stages, "stages", 5_000), count(starts, "starts", 10)
+        self.margin = positive(margin, "margin", or_zero=True)
+        self.max_iterations = count(max_iterations, "max_iterations", 100_000)
+        self.timing = "held" if held else "exact"
+        super().__init__(scope, self.task.limits)
+
+    def plan(self, x: Any, t: float = 0.0) -> Arrival:
+        """The plan from the state `x`, with its `duration`, `times`, `inputs`, `states` and `broken` limits."""
+        found = _Search(self, Setting(None, None, self.model.rest), number(t, "the time"), self.model.state(x)).run()
+        if isinstance(found, str):
+            raise SolverError(found)
+        return found
+
+    def controller(self, setting: Setting) -> Controller:
+        return _Controller(self, setting)
+
+
+def _goal(scope: Scope, target: Any) -> Goal:
+    several = isinstance(target, Iterable) and not isinstance(target, str)
+    conditions = [as_comparison(item) for item in (target if several else [target])]
+    if not conditions:
+        raise InputError("give at least one condition on the last state")
+    values = [scope.bind(condition.larger) - scope.bind(condition.smaller) for condition in conditions]
+    for condition, value in zip(conditions, values, strict=True):
+        if ca.depends_on(value, scope.u) or not ca.depends_on(value, scope.x):
+            raise InputError(f"{condition.text!r} must involve a state, and no input")
+    return Goal(scope.function(ca.vertcat(*values), of=[scope.t, scope.x]), np.array([c.equal for c in conditions]))
+
+
+class _Controller(Controller):
+    """Its memory is the plan, and the stage of it that has been reached."""
+
+    can_switch = True
+
+    def __init__(self, policy: TimeOptimal, setting: Setting) -> None:
+        super().__init__(policy, setting)
+        self._policy, self._stage, self._fault = policy, 0, ""
+        self._plan: Arrival | None = None
+
+    def remember(self, t: float, x: Array) -> None:
+        if self._plan is None:
+            found = _Search(self._policy, self.setting, t, x).run()
+            self._plan, self._fault = (_stay(self.model, t, x), found) if isinstance(found, str) else (found, "")
+        plan = self._plan
+        while self.would_switch(t, x):
+            self._stage += 1
+            if self._stage == len(plan.inputs) and t - plan.times[-1] <= 1e-6 * plan.duration:
+                astray = np.abs(x - plan.states[-1]) > ASTRAY * state_scale(plan.states)
+                if names := ", ".join(np.array(self.model.states)[astray]):
+                    self._fault = f"{names} strayed from the plan, so the target may have been missed"
+
+    def would_switch(self, t: float, x: Array) -> bool:
+        plan, early = self._plan, 1e-6 * (self.setting.period or 0)
+        return plan is not None and self._stage < len(plan.inputs) and t + early >= plan.times[self._stage + 1]
+
+    def decide(self, t: float, x: Array) -> Step:
+        if self._plan is None:
+            self.remember(t, x)
+        assert self._plan is not None
+        plan = self._plan
+        if self._stage == len(plan.inputs):
+            return Step(self.model.rest.copy(), "failed" if self._fault else "optimal", self._fault)
+        if plan.broken:
+            message = f"no plan was found that reaches the target and keeps: {', '.join(plan.broken)}"
+            return PlanStep(plan.inputs[self._stage], "infeasible", message, None, plan.broken)
+        return Step(plan.inputs[self._stage])
+
+
+def _stay(model: Model, t: float, x: Array) -> Arrival:
+    return Arrival(np.array([t]), np.empty((0, len(model.inputs))), x[None])
+
+
+class _Search:
+    """One search for a plan from the state `x` at the time `t`."""
+
+    def __init__(self, policy: TimeOptimal, setting: Setting, t: float, x: Array) -> None:
+        self.policy, self.setting, self.t, self.x = policy, setting, t, x
+        self.model, self.p = policy.assumed_model, policy.parameters.vector
+        self.programs: dict[tuple[Scheme, int], ArrivalProgram] = {}
+        rates = self._rates(np.array([t]), x[None], self.model.rest[None])
+        natural = 30 / rates.max() if rates.max() > 0 else 10.0
+        self.span = policy.horizon or (natural if setting.end is None else max(setting.end - t, 1e-9 * natural))
+        self.longest = policy.horizon or self.span * (PATIENCE if setting.end is not None else PATIENCE**3)
+
+    def run(self) -> Arrival | str:
+        """The plan, or why there is none."""
+        if not self._misses(np.array([self.t]), self.x[None]).any():
+            return _stay(self.model, self.t, self.x)
+        guesses, starts = self._guesses(), self.policy.starts
+        for elastic in (False, True)[: 1 + bool(self.policy.task.demands)]:
+            attempts = (self._solve(guess, self.longest, elastic) for guess in guesses[: starts + 1])
+            if plans := list(itertools.islice(filter(None, attempts), 1 if elastic else starts)):
+                best = min(plans, key=lambda plan: plan.duration)
+                return best if self.setting.period is None else self._on_periods(best, self.setting.period)
+        return f"no plan was found that reaches the target within a time of {self.longest:g}"
+
+    def _on_periods(self, plan: Arrival, period: float) -> Arrival | str:
+        """The plan made anew with stages of whole periods, in as few of them as a search finds to be enough."""
+        least = max(1, math.ceil(plan.duration / period - 1e-6))
+        for extra in (0, 1, 2, 4 + least // 50, 8 + least // 10):
+            times = self.t + period * np.cumsum([0, *even_blocks(least + extra, 2 * self.policy.stages)])
+            if found := self._solve(plan.on(times), None, bool(plan.broken)):
+                return found
+        return f"the target can be reached in {plan.duration:g}, but no plan was found with inputs held for {period:g}"
+
+    def _solve(self, guess: Arrival, longest: float | None, elastic: bool) -> Arrival | None:
+        """A solution, with the scheme refined until an accurate integration agrees with it."""
+        policy = self.policy
+        fastest = (self._rates(guess.times[:-1], guess.states[:-1], guess.inputs) * np.diff(guess.times)).max()
+        scheme = Scheme(1, stiff=True) if fastest > 20 else Scheme(2 ** math.ceil(math.log2(max(2 * fastest, 1))))
+        while True:
+            key = scheme, len(guess.inputs)
+            if key not in self.programs:
+                self.programs[key] = ArrivalProgram(policy.task, policy.goal, *key, policy.max_iterations)
+            plan = self.programs[key].solve(
+                guess, self.setting.previous, self.p, policy.margin, longest, elastic=elastic
+            )
+            if plan is None or scheme.finest:
+                return plan
+            true = self._follow(plan.times, plan.inputs, 1e-9)
+            allowed = max(policy.margin / 4, 1e-6) * state_scale(plan.states)
+            if len(true) == len(plan.states) and (np.abs(true - plan.states) <= allowed).all():
+                return plan
+            scheme, guess = scheme.refined(), plan
+
+    def _guesses(self) -> list[Arrival]:
+        """Paths under constant inputs, each up to its nearest approach to the target; the most promising first."""
+        model, stages, ranked = self.model, self.policy.stages, []
+        lower = np.where(np.isfinite(model.lower), model.lower, model.rest - model.ranges)
+        upper = np.where(np.isfinite(model.upper), model.upper, model.rest + model.ranges)
+        times = self.t + np.append(0, self.span * np.geomspace(1e-3, 1, 120))
+        for share in (0.5, 0.25, 0.75, 0.02, 0.98):
+            inputs = np.tile(lower + share * (upper - lower), (max(stages, times.size), 1))
+            path = self._follow(times, inputs, 1e-4)
+            if len(path) < 2:
+                continue
+            misses = self._misses(times[: len(path)], path)
+            distance = np.nan_to_num(misses / (misses[0] + 0.1 * misses[0].max()), nan=np.inf).sum(axis=1)
+            # A guess that never comes nearer says nothing of the time, and the shortest would trap the search.
+            last = int(np.argmin(distance)) if distance.min() < 0.9 * distance[0] else max(1, 2 * len(path) // 3)
+            grid = np.linspace(self.t, times[last], stages + 1)
+            states = np.column_stack([np.interp(grid, times[: len(path)], column) for column in path.T])
+            guess = Arrival(grid, inputs[:stages], states)
+            ranked.append((distance[last] + self._excess(guess), guess))
+        return [guess for _, guess in sorted(ranked, key=lambda pair: pair[0])]
+
+    def _follow(self, times: Array, inputs: Array, tolerance: float) -> Array:
+        """The states at `times`, as far as they stay of a sane size."""
+        flow, states = Flow(self.model, tolerance), [self.x]
+        with contextlib.suppress(SimulationError):
+            for start, end, u in zip(times[:-1], times[1:], inputs, strict=False):
+                x = flow.advance(start, end, states[-1], u)
+                if np.abs(x).max() > 1e9 * (1 + np.abs(self.x).max()):
+                    break
+                states.append(x)
+        return np.array(states)
+
+    def _misses(self, times: Array, states: Array) -> Array:
+        (values,) = evaluate_many(self.policy.goal.function, times.size, times[:, None], states, self.p)
+        return np.where(self.policy.goal.equal, np.abs(values), np.maximum(-values, 0))
+
+    def _along(self, function: ca.Function, times: Array, states: Array, inputs: Array) -> Array:
+        return evaluate_many(function, times.size, times[:, None], states, inputs, inputs, 1.0, self.p)[0]
+
+    def _excess(self, guess: Arrival) -> float:
+        task, points = self.policy.task, (guess.times[1:], guess.states[1:], guess.inputs)
+        if not task.demands:
+            return 0.0
+        margins, sizes = self._along(task.path, *points), np.abs(self._along(task.sizes, *points)).max(axis=0)
+        return float(np.nan_to_num(np.maximum(-margins, 0) / np.where(sizes > 0, sizes, 1), nan=np.inf).max())
+
+    def _rates(self, times: Array, states: Array, inputs: Array) -> Array:
+        """The speed of the fastest mode at each point."""
+        slopes = self._along(self.policy.task.jacobian, times, states, inputs).reshape(-1, self.x.size, self.x.size)
+        return np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
