@@ -5,23 +5,44 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from pydantic import Field
+
 from qpcontrol.checks import Array, choice
 from qpcontrol.constraints.limit import Limit
+from qpcontrol.epidemics.final_limit import FINAL, FinalSize
+from qpcontrol.epidemics.flows import compartmental
+from qpcontrol.epidemics.groups import grouped
 from qpcontrol.epidemics.models import MODELS
 from qpcontrol.errors import InputError, place, unknown
 from qpcontrol.modeling.expression import as_expression
 from qpcontrol.modeling.model import Model, Scope
 from qpcontrol.scenario.schema import Section, formula
 
+_FORMS = ("name", "equations", "flows")
+
 
 class ModelSection(Section):
-    """`[model]`: a built-in `name`, or `equations` and `inputs`. With a name, `inputs` gives other bounds."""
+    """`[model]`: a built-in `name`, or `inputs` with `equations` or `flows`. With a name, `inputs` gives other bounds.
+
+    `states` orders the compartments of flows. `groups` and `contacts` split a built-in model's population.
+    """
 
     name: str | None = None
     equations: dict[str, Any] | None = None
+    flows: list[Any] | None = None
+    states: list[str] | None = None
+    groups: dict[str, Any] | None = None
+    contacts: list[Any] | None = None
     inputs: dict[str, Any] | None = None
     parameters: dict[str, Any] = {}  # noqa: RUF012
     rest: Any = None
+
+
+class _FlowSection(Section):
+    source: str = Field(alias="from")
+    to: str
+    rate: str
 
 
 def read_model(table: Any, where: str) -> Model:
@@ -29,28 +50,54 @@ def read_model(table: Any, where: str) -> Model:
     section = ModelSection.read(table, where)
     parameters = {name: formula(value, f"{where}.parameters.{name}") for name, value in section.parameters.items()}
     equations = {name: formula(value, f"{where}.equations.{name}") for name, value in (section.equations or {}).items()}
+    flows = [_flow(item, f"{where}.flows[{k}]") for k, item in enumerate(section.flows or [])]
     with place(where):
-        if (section.name is None) == (section.equations is None):
-            raise InputError(f"give either a name ({', '.join(MODELS)}) or the tables of equations and inputs")
-        if section.name is None:
-            if section.inputs is None:
-                raise InputError("the table inputs is missing; give each input's bounds, as in u = [0, 1]")
-            return Model(equations, section.inputs, parameters, rest=section.rest)
-        model = MODELS[choice(section.name.lower(), list(MODELS), "model")](parameters)
-        if section.inputs is None and section.rest is None:
-            return model
-        bounds: dict[str, Any] = dict(zip(model.inputs, zip(model.lower, model.upper, strict=True), strict=True))
-        for name, pair in (section.inputs or {}).items():
-            bounds[choice(name, model.inputs, "input")] = pair
-        return Model(model.equations, bounds, model.parameters | model.formulas, rest=section.rest)
+        if len(section.given(*_FORMS)) != 1:
+            raise InputError(
+                f"give either a name ({', '.join(MODELS)}) or the tables of equations and inputs, or flows and inputs"
+            )
+        for key, needs in (("states", "flows"), ("groups", "name"), ("groups", "contacts"), ("contacts", "groups")):
+            if section.given(key) and not section.given(needs):
+                raise InputError(f"the key {key} needs the key {needs}")
+        if section.name is not None:
+            return _built_in(section, section.name.lower(), parameters)
+        if section.inputs is None:
+            raise InputError("the table inputs is missing; give each input's bounds, as in u = [0, 1]")
+        if section.flows is not None:
+            return compartmental(flows, section.inputs, parameters, states=section.states, rest=section.rest)
+        return Model(equations, section.inputs, parameters, rest=section.rest)
+
+
+def _flow(item: Any, where: str) -> Any:
+    if not isinstance(item, Mapping):
+        return item
+    flow = _FlowSection.read(item, where)
+    return flow.source, flow.to, flow.rate
+
+
+def _built_in(section: ModelSection, name: str, parameters: dict[str, Any]) -> Model:
+    if section.groups is None:
+        model = MODELS[choice(name, list(MODELS), "model")](parameters)
+    else:
+        model = grouped(name, section.groups, section.contacts, parameters)
+    if section.inputs is None and section.rest is None:
+        return model
+    bounds: dict[str, Any] = dict(zip(model.inputs, zip(model.lower, model.upper, strict=True), strict=True))
+    for key, pair in (section.inputs or {}).items():
+        bounds[choice(key, model.inputs, "input")] = pair
+    parts = model.equations, bounds, model.parameters | model.formulas
+    changed = Model(*parts, rest=section.rest)
+    if section.rest is None and (model.rest == model.upper).all() and np.isfinite(changed.upper).all():
+        return Model(*parts, rest=changed.upper)
+    return changed
 
 
 def read_plant(table: Mapping[str, Any] | None, model_table: Mapping[str, Any], model: Model) -> Model:
-    """The simulated system: the model with what `[plant]` changes. A name or equations there replace the model's."""
+    """The simulated system: the model with what `[plant]` changes. A name, equations or flows replace the model's."""
     if not table:
         return model
     section = ModelSection.read(table, "plant")
-    if section.name is not None or section.equations is not None:
+    if section.given(*_FORMS):
         inherited = {"inputs": model_table["inputs"]} if "inputs" in model_table else {}
     else:
         inherited = dict(model_table)
@@ -78,9 +125,10 @@ def read_start(table: Mapping[str, Any], plant: Model) -> Array:
 
 def read_limits(table: Mapping[str, str], plant: Model) -> dict[str, Limit]:
     """The limits by name, each checked against the plant."""
-    limits, scope = {}, Scope(plant)
+    limits: dict[str, Limit] = {}
+    scope = Scope(plant)
     for name, text in table.items():
         with place(f"limits.{name}"):
-            limits[name] = Limit(text, name=name)
+            limits[name] = (FinalSize if FINAL.search(text) else Limit)(text, name=name)
             limits[name].gauge(scope)
     return limits

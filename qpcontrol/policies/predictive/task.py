@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import casadi as ca
 import numpy as np
@@ -29,6 +29,14 @@ class Demand:
     penalty: float
     degree: int | None = None
     timed: bool = False
+
+
+@runtime_checkable
+class Held(Protocol):
+    """A limit on what follows if the input is held for good."""
+
+    def held_margin(self, scope: Scope) -> ca.SX:
+        """A value in the limit's units that is at least zero where it is kept, and as smooth as can be."""
 
 
 def running_cost(scope: Scope, cost: Any) -> ca.SX:
@@ -75,7 +83,14 @@ class Task:
             margins.append(ca.SX(0) if item.at_end else gauge.margin)
             if item.at_end:
                 self.demands.append(Demand(item.name, price))
-                ends.append((index, gauge.margin))
+                held = item.held_margin(scope) if isinstance(item, Held) else gauge.margin
+                ends.append((index, held))
+                if barriers and isinstance(item, Held):
+                    # As a demand of its own it has no back-off, which a margin that tends to zero could not afford.
+                    starts.append((index + 1, held))
+                    self.demands.append(Demand(item.name, price))
+                    margins.append(ca.SX(0))
+                    sizes.append(sizes[-1])
                 continue
             with place(f"the limit {item.name!r}"):
                 degree = relative_degree(scope, gauge.margin, item.name)
