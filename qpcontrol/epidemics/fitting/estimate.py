@@ -1,0 +1,96 @@
+"""`fit`: from surveillance series to a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qpcontrol.checks import choice
+from qpcontrol.epidemics.fitting.mobility import Mobility
+from qpcontrol.epidemics.fitting.objective import Objective
+from qpcontrol.epidemics.fitting.options import Options
+from qpcontrol.epidemics.fitting.result import Fit
+from qpcontrol.epidemics.fitting.search import minimise, refine_steps
+from qpcontrol.epidemics.fitting.structure import SERIES, build_structure
+from qpcontrol.epidemics.fitting.uncertainty import resample, unidentified, without_effect
+from qpcontrol.epidemics.fitting.window import choose_window
+from qpcontrol.epidemics.surveillance import Surveillance
+from qpcontrol.errors import InputError, shorten, unknown
+from qpcontrol.modeling.model import Model
+
+
+def fit(
+    data: Surveillance,
+    model: str | Model | None = None,
+    *,
+    mobility: pd.Series | None = None,
+    progress: Callable[[float], None] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a model with a piecewise-constant transmission rate, by objectives (34) and (36) of Ames et al.
+
+    Args:
+        data: The series of one region.
+        model: `"sir"`, `"seir"`, `"sihrd"` or a `Model` whose time is in days. By default it is SIHRD if the data
+            have hospital or deaths, and else SIR.
+        mobility: Activity by date, rising with contact (see `activity`). It is the prior for the rate, and the only
+            source for the reporting delay.
+        progress: Called with the share of the work that is done.
+        population: The region's population, for a built-in model.
+        start, end: The first and the last day. Nothing after `end` is used.
+        observed: For each series, the expression that it counts. A `Model` needs this.
+        initial: Each state's first value: a number, or a formula in the parameters and the states before it. A
+            `Model` needs this.
+        bounds: `(lower, upper)` for each parameter or first value to fit, or one number to fix it.
+        weights: The weight of each series and of `"mobility"`. By default hospital has 2, deaths 4, others 1.
+        varying: The parameter or input that is piecewise constant; by default `beta0`, `beta` or the first input.
+        every: The days that each piece lasts; by default 5.
+        positivity: Correct the cases by the positivity rate, from the series `tests`.
+        smoothing: The price of changes of the rate; by default 0.1 without mobility and 0 with it.
+        bootstrap: The size of the bootstrap ensemble; by default 100.
+        seed: The seed of the search and of the bootstrap.
+    """
+    chosen, notes = Options.of(options), list[str]()
+    objective = pose(data, model, mobility, chosen, notes)
+    report, random = progress or (lambda share: None), np.random.default_rng(chosen.seed)
+    with np.errstate(all="ignore"):
+        refine_steps(objective, objective.guess, 1e-3)
+        free = ~without_effect(objective, random)
+        best = minimise(objective, free, random)
+        report(0.2)
+        members = resample(objective, best, free, chosen.bootstrap, random, lambda share: report(0.2 + 0.8 * share))
+        vague = unidentified(objective, best, free)
+    return Fit(objective, np.column_stack([best, members]), vague, notes, random)
+
+
+def pose(
+    data: Surveillance, model: str | Model | None, mobility: pd.Series | None, options: Options, notes: list[str]
+) -> Objective:
+    """The objective of a fit. What is chosen for the user is added to `notes`."""
+    if not isinstance(data, Surveillance):
+        raise InputError(f"the data must be what read_series returns, got {shorten(type(data))}")
+    for name in options.observed:
+        if name not in data.kinds:
+            raise unknown("series to observe", name, data.kinds)
+    if isinstance(model, Model):
+        usual = []
+        if not options.observed:
+            raise InputError("say what each series counts in this model, as in --observe 'cases=I + R'")
+    else:
+        model = None if model is None else choice(str(model).lower(), list(SERIES), "model")
+        usual = SERIES[model or "sihrd"]
+    names = [name for name in dict.fromkeys([*usual, *options.observed]) if name in data.kinds]
+    window = choose_window(data, [name for name in names if options.weights.get(name) != 0], options, notes)
+    if model is None:
+        model = "sihrd" if {"hospital", "deaths"} & set(window.kinds) else "sir"
+    if unused := [name for name in SERIES["sihrd"] if name in data.kinds and name not in names]:
+        notes.append(f"the model has no expression for {' or '.join(unused)}, so that is left out")
+    if "hospital" in window.floating:
+        notes.append("hospital counts admissions, so the data say nothing of the beds occupied")
+    structure = build_structure(model, window, options, notes)
+    longest = structure.unknowns[structure.prior[-1]].upper
+    prior = None if mobility is None else Mobility.of(mobility, window.table.index, longest, notes)
+    return Objective(structure, window, prior, options, notes)

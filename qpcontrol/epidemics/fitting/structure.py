@@ -1,0 +1,185 @@
+"""What is fitted: a model, what each series observes, the first state, and the unknowns with their bounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from qpcontrol.checks import by_name, choice
+from qpcontrol.epidemics.fitting.options import Options
+from qpcontrol.epidemics.fitting.window import Window
+from qpcontrol.epidemics.models import MODELS
+from qpcontrol.errors import InputError, place, unknown
+from qpcontrol.modeling.expression import Expression, as_expression
+from qpcontrol.modeling.model import Model
+
+#: The series that each built-in model can match.
+SERIES = {"sir": ["cases"], "seir": ["cases"], "sihrd": ["cases", "hospital", "deaths"]}
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A number to find, and where its search starts. Equal bounds fix it."""
+
+    lower: float
+    upper: float
+    guess: float
+
+    @classmethod
+    def near(cls, lower: float, upper: float, guess: float) -> Unknown:
+        """The unknown, with `guess` moved inside the bounds."""
+        return cls(lower, upper, min(max(guess, lower), upper))
+
+
+# Rates a day. They are wide on purpose: the bounds of Ames et al. suit the United States of 2020 alone.
+_RATES = {
+    "beta0": Unknown(0.01, 4.0, 0.3),
+    "gamma": Unknown(0.04, 0.35, 0.14),
+    "sigma": Unknown(0.05, 2.0, 0.25),
+    "lambda": Unknown(0.0005, 0.25, 0.03),
+    "nu": Unknown(0.02, 0.5, 0.14),
+    "mu": Unknown(0.00005, 0.1, 0.01),
+}
+_BUILT_IN = {"sir": ["gamma"], "seir": ["sigma", "gamma"], "sihrd": ["gamma", "lambda", "nu", "mu"]}
+# The delay's bounds, and the national estimate that stands in without mobility, are those of Ames et al.
+_PRIOR = {"alpha0": Unknown(0.0, 2.0, 0.2), "alpha1": Unknown(0.0, 2.0, 0.2), "tau": Unknown(5.0, 16.0, 10.0)}
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """`varying` is the parameter or input that is piecewise constant, and `rate` bounds each of its pieces.
+
+    `unknowns` holds parameters, first values (`I_start`) and the three numbers of the mobility prior, whose names
+    are in `prior`. `initial` gives each state's first value in terms of these and of the states before it.
+    """
+
+    name: str | None
+    model: Model
+    observed: dict[str, Expression]
+    initial: dict[str, Expression]
+    varying: str
+    rate: Unknown
+    unknowns: dict[str, Unknown]
+    prior: tuple[str, ...]
+
+
+def build_structure(model: str | Model, window: Window, options: Options, notes: list[str]) -> Structure:
+    """A built-in model with its defaults, or the user's own, with what `options` change."""
+    name, observed, unknowns = None, {}, {}
+    initial: dict[str, Any] = {}
+    if isinstance(model, str):
+        name = model
+        unknowns = {key: _RATES[key] for key in _BUILT_IN[name]} | {"N": _population(name, window, options, notes)}
+        if window.kinds.get("cases") == "level":
+            # The number who are ill shows the recovery rate itself, so it needs no narrow bounds.
+            unknowns["gamma"] = Unknown(0.005, 2.0, 0.14)
+        model = MODELS[name]({key: item.guess for key, item in unknowns.items()}, beta0=_RATES["beta0"].guess)
+        observed = _observed(model, window)
+        starts = _starts(model, window, unknowns["N"])
+        unknowns |= {f"{state}_start": item for state, item in starts.items()}
+        initial = {state: f"{state}_start" for state in starts} | {"S": f"max(N - {' - '.join(starts)}, 0)"}
+    if options.initial is not None or name is None:
+        given = options.initial or {}
+        with place("initial"):
+            by_name(initial | dict(given), model.states, "state")
+        initial = {state: given.get(state, source) for state, source in initial.items()} | dict(given)
+        unknowns = {key: item for key, item in unknowns.items() if key.removesuffix("_start") not in given}
+    varying = _varying(model, options)
+    taken = {*model.parameters, *model.formulas, *model.states, *model.inputs}
+    prior = tuple(f"data_{key}" if key in taken else key for key in _PRIOR)
+    unknowns |= dict(zip(prior, _PRIOR.values(), strict=True)) | {varying: _rate(model, varying, built_in=bool(name))}
+    for given_name in options.bounds:
+        key = f"{given_name}_start" if given_name in model.states else given_name
+        state = key.removesuffix("_start")
+        if key not in unknowns and key not in model.parameters and state not in model.states:
+            raise unknown("parameter to bound", given_name, dict.fromkeys([*model.parameters, *unknowns]))
+        lower, upper = options.interval(given_name)
+        middle = math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
+        guess = unknowns[key].guess if key in unknowns else model.parameters.get(key, middle)
+        unknowns[key] = Unknown.near(lower, upper, guess)
+        if state in model.states and key not in model.parameters:
+            initial[state] = key
+        elif lower < 0 and (name or key == prior[-1]):
+            raise InputError(f"the lower bound of {given_name} must be zero or more, got {lower:g}")
+    if unknowns[prior[-1]].upper > 365:
+        raise InputError(f"the delay {prior[-1]} may be at most 365 days, got {unknowns[prior[-1]].upper:g}")
+    sources = observed | dict(options.observed)
+    formulas = _expressions({series: sources[series] for series in window.table}, "the series")
+    rate = unknowns.pop(varying)
+    return Structure(name, model, formulas, _expressions(initial, "the first value of"), varying, rate, unknowns, prior)
+
+
+def _expressions(sources: dict[str, Any], kind: str) -> dict[str, Expression]:
+    formulas = {}
+    for name, source in sources.items():
+        with place(f"{kind} {name}"):
+            formulas[name] = as_expression(source)
+    return formulas
+
+
+def _varying(model: Model, options: Options) -> str:
+    if options.varying is not None:
+        return choice(options.varying, [*model.parameters, *model.inputs], "numeric parameter or input")
+    return next((name for name in ("beta0", "beta") if name in model.parameters), model.inputs[0])
+
+
+def _rate(model: Model, varying: str, *, built_in: bool) -> Unknown:
+    if varying in model.inputs:
+        index = model.inputs.index(varying)
+        lower, upper = max(model.lower[index], -1e3), min(model.upper[index], 1e3)
+        return Unknown.near(lower, upper, model.rest[index] + 0.2 * min(upper - lower, 1))
+    if built_in and varying in _RATES:
+        return _RATES[varying]
+    value = model.parameters[varying]
+    return Unknown.near(*sorted((value / 30, value * 10)), value) if value else Unknown(0, 1, 0.1)
+
+
+def _population(name: str, window: Window, options: Options, notes: list[str]) -> Unknown:
+    counted = max(map(window.largest, window.table))
+    if counted <= 0:
+        raise InputError("no count is above zero")
+    if options.population is None:
+        if "N" not in options.bounds:
+            notes.append("no population is given, so N may be up to 1,000 times the largest count; give --population")
+        return Unknown(counted, 1000 * counted, 30 * counted)
+    if options.population < counted:
+        raise InputError(f"the population, {options.population:,.0f}, is below a count in the data, {counted:,.0f}")
+    # Equation (36) fits the number of people that the counts stand for; equation (34) takes it as given.
+    lower = max(0.04 * options.population, counted) if name == "sihrd" else options.population
+    return Unknown.near(lower, options.population, max(0.2 * options.population, 3 * counted))
+
+
+def _observed(model: Model, window: Window) -> dict[str, str]:
+    ever_ill = " + ".join(state for state in model.states if state not in "SE")
+    return {
+        "cases": "I" if window.kinds.get("cases") == "level" else ever_ill,
+        # Admissions and deaths both grow in proportion to I, so the changes of one give those of the other.
+        "hospital": "H" if window.kinds.get("hospital") == "level" else "lambda/mu*D",
+        "deaths": "D",
+    }
+
+
+def _starts(model: Model, window: Window, population: Unknown) -> dict[str, Unknown]:
+    """Bounds for the first values. One that no series shows is fixed."""
+
+    def shown(series: str, kind: str, share: float) -> Unknown:
+        first = max(window.first(series), 0.0) if series in window.kinds else 0.0
+        if window.kinds.get(series) == kind:
+            late = window.table[series].isna().iloc[0]
+            return Unknown(0.0, 2 * first + 0.02 * abs(window.largest(series)), 0.1 * first if late else share * first)
+        value = share * first if kind == "cumulative" and window.kinds.get(series) == "daily" else 0.0
+        return Unknown(value, value, value)
+
+    series = next(iter(window.table))
+    per_count = {"hospital": 5, "deaths": 20}.get(series, 1)
+    most = min(population.upper, 5 * per_count * abs(window.largest(series)))
+    infected = Unknown.near(min(0.1, most * 1e-6), most, max(0.5 * per_count * window.first(series), 2e-4 * most))
+    starts = {
+        "E": infected,
+        "I": infected,
+        "H": shown("hospital", "level", 1.0),
+        "R": shown("cases", "cumulative", 0.3),
+        "D": shown("deaths", "cumulative", 1.0),
+    }
+    return {state: starts[state] for state in model.states if state != "S"}

@@ -1,0 +1,78 @@
+"""How well the data determine a fit: a bootstrap ensemble, and the unknowns that cannot be identified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qpcontrol.checks import Array
+from qpcontrol.epidemics.fitting.objective import Objective
+from qpcontrol.epidemics.fitting.search import polish
+
+_BLOCK = 7
+# An unknown counts as identified if its standard error, with all others free, is below this share of its value.
+_IDENTIFIED = 0.5
+
+
+def without_effect(objective: Objective, random: np.random.Generator) -> np.ndarray:
+    """Which unknowns move no series, at the guess and at a point beside it."""
+    weights = np.repeat(objective.weights, objective.sizes)[:, None]
+    points = objective.guess, np.clip(objective.guess + 0.02 * random.standard_normal(objective.guess.size), 0, 1)
+    idle = np.all([~(weights * objective.jacobian(z)[: objective.rows]).any(axis=0) for z in points], axis=0)
+    idle[len(objective.names) :] = objective.span[-1] == 0
+    return idle
+
+
+def unidentified(objective: Objective, z: Array, free: np.ndarray) -> np.ndarray:
+    """Which unknowns could change by half while the others make up for it, to within the misfit.
+
+    This is a local test, on the linearised model, and it ignores the bounds.
+    """
+    jacobian = objective.jacobian(z)[: objective.rows] * np.repeat(objective.weights, objective.sizes)[:, None]
+    size = np.maximum(np.abs(objective.natural(z[:, None])[:, 0]), 0.1 * (objective.upper - objective.lower))
+    jacobian *= np.where(objective.logarithmic, 1.0, size) / np.where(free, objective.span[:, 0], np.inf)
+    misfit = objective.weights @ objective.errors(objective.residuals(z[:, None]))[:, 0]
+    # Residuals of a week count as one observation. The floor stands for the error of the differences.
+    noise = max(misfit, 1e-6) / np.sqrt(max(objective.rows / _BLOCK, 1))
+    # The added rows say that nothing changes by more than a factor of e^10, which keeps the inverse finite.
+    _, singular, directions = np.linalg.svd(np.vstack([jacobian / noise, 0.1 * np.eye(z.size)]), full_matrices=False)
+    return np.linalg.norm(directions / singular[:, None], axis=0) > _IDENTIFIED
+
+
+def resample(
+    objective: Objective,
+    z: Array,
+    free: np.ndarray,
+    members: int,
+    random: np.random.Generator,
+    progress: Callable[[float], None],
+) -> Array:
+    """Fits to `members` resampled data sets, one a column.
+
+    This is a wild bootstrap: the residuals of each week keep their size and take a random sign, the same in every
+    series. For a running total they are the residuals of its increments. An unknown with no effect is drawn from
+    its bounds.
+    """
+    values, pieces = objective.unpack(z[:, None])
+    curves = objective.curves(values, pieces[objective.piece_of_day])[..., 0]
+    off_prior = pieces - objective.expected_pieces(values) if objective.mobility else 0 * pieces
+    block = min(_BLOCK, max(1, objective.days // 8))
+    ensemble = np.empty((z.size, members))
+    for member in range(members):
+        weeks = (np.arange(objective.days + 1) + random.integers(block)) // block
+        signs, targets = random.choice([-1.0, 1.0], weeks[-1] + 1)[weeks], []
+        for name, curve, known, target in zip(
+            objective.series, curves, objective.known, objective.targets, strict=True
+        ):
+            residual = target - curve[known]
+            if objective.window.kinds[name] == "level":
+                targets.append(curve[known] + signs[known] * residual)
+            else:
+                targets.append(curve[known] + np.cumsum(signs[known] * np.diff(residual, prepend=0)))
+        middles = np.minimum(np.arange(objective.pieces) * objective.every + objective.every // 2, objective.days)
+        resampled = objective.with_data(targets, (1 - signs[middles, None]) * off_prior)
+        found = polish(resampled, z, free, steps=25, tolerance=1e-3)
+        ensemble[:, member] = np.where(free, found, random.random(z.size))
+        progress((member + 1) / members)
+    return ensemble

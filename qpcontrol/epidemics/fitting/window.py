@@ -1,0 +1,105 @@
+"""The series that a fit is to match: which, over which days, and in which form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qpcontrol.epidemics.fitting.options import Options
+from qpcontrol.epidemics.surveillance import Surveillance
+from qpcontrol.errors import InputError, unknown
+
+FEWEST_VALUES = 5
+MAX_DAYS = 4_000
+# Before a series has reached this share of its largest value, it says next to nothing in an L2 norm.
+_TAKE_OFF = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """`table` has a row for every day, NaN where unknown. Counts of events are running totals.
+
+    `kinds` are those of the file. Of the `floating` series only the changes are known, as their zero is arbitrary.
+    """
+
+    table: pd.DataFrame
+    kinds: dict[str, str]
+    floating: frozenset[str]
+
+    def first(self, name: str) -> float:
+        """The first known value of a series."""
+        return float(self.table[name].dropna().iloc[0])
+
+    def largest(self, name: str) -> float:
+        """The largest value of a series."""
+        return float(self.table[name].max())
+
+
+def running(data: Surveillance, name: str) -> pd.Series:
+    """A level as it is, and a count of events as its running total."""
+    return data.cumulative(name, interpolate=True) if data.kinds[name] == "daily" else data.table[name]
+
+
+def choose_window(data: Surveillance, names: list[str], options: Options, notes: list[str]) -> Window:
+    """Those of the series `names` that have enough values between the chosen days."""
+    if data.regions:
+        raise InputError("the data hold several regions; fit one, chosen with --where or data.region(NAME)")
+    if options.start is not None and options.end is not None and options.start >= options.end:
+        raise InputError(f"the first day, {options.start:%Y-%m-%d}, is not before the last, {options.end:%Y-%m-%d}")
+    span = f"{data.table.index[0]:%Y-%m-%d} to {data.table.index[-1]:%Y-%m-%d}" if len(data.table) else "no day"
+    # Cutting first keeps every later value out of the fit, also where a gap is bridged.
+    data = Surveillance(data.table.loc[: options.end], data.kinds, data.sources, data.repairs)
+    if len(data.table) == 0:
+        raise InputError(f"there are no data up to the last day; the data cover {span}")
+    columns = {}
+    for name in names:
+        values = running(data, name).loc[options.start :].dropna()
+        if len(values) < FEWEST_VALUES or not values.any():
+            reason = f"has {len(values)} of the {FEWEST_VALUES} values that it needs"
+            notes.append(f"{name} is left out: it {reason if len(values) < FEWEST_VALUES else 'is zero throughout'}")
+            continue
+        columns[name] = values
+        if data.kinds[name] == "daily" and data.daily(name).loc[values.index[0] : values.index[-1]].isna().any():
+            notes.append(f"{name}: gaps in the daily counts were bridged with straight lines, to add them up")
+    if not columns:
+        reasons = "; ".join(notes) or f"the data have only {', '.join(data.kinds)}"
+        raise InputError(f"there is no series to fit ({reasons}); the data cover {span}")
+    table = pd.DataFrame(columns).sort_index().asfreq("D")
+    if options.start is None:
+        table = _from_take_off(table, notes)
+    if len(table) > MAX_DAYS:
+        raise InputError(f"the data span {len(table):,} days, and the limit is {MAX_DAYS:,}; give --from and --to")
+    if options.positivity:
+        table["cases"] = _corrected(table, data, notes)
+    kinds = {name: data.kinds[name] for name in table}
+    admissions = {"hospital"} if kinds.get("hospital") == "cumulative" and "hospital" not in options.observed else set()
+    return Window(table, kinds, frozenset({name for name in table if kinds[name] == "daily"} | admissions))
+
+
+def _from_take_off(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    first = (table.abs() >= _TAKE_OFF * table.abs().max()).any(axis=1).idxmax()
+    if first == table.index[0] or table.loc[first:].count().min() < FEWEST_VALUES:
+        return table
+    notes.append(f"the fit starts on {first:%Y-%m-%d}, when a series first reaches 0.1 % of its peak; --from sets it")
+    return table.loc[first:]
+
+
+def _corrected(table: pd.DataFrame, data: Surveillance, notes: list[str]) -> pd.Series:
+    """New cases times the cube root of their week's positivity over the lowest, added up again (Molnár et al.)."""
+    if "cases" not in table or data.kinds["cases"] == "level":
+        raise InputError("the positivity correction needs cumulative or daily cases")
+    if "tests" not in data.kinds:
+        raise InputError(
+            f"the positivity correction needs --series tests=COL ({unknown('series', 'tests', data.kinds)})"
+        )
+    cases = table["cases"].interpolate(limit_area="inside")
+    new = pd.DataFrame({"cases": cases.diff(), "tests": data.daily("tests", interpolate=True)}).reindex(table.index)
+    weekly = new.dropna().rolling("7D", center=True).sum()
+    rate = (weekly["cases"] / weekly["tests"])[(weekly > 0).all(axis=1)].clip(upper=1).reindex(table.index)
+    if rate.isna().all():
+        raise InputError("the positivity correction needs a week with both new cases and new tests, and there is none")
+    factor = np.cbrt(rate.interpolate(limit_direction="both") / rate.min())
+    notes.append(f"new cases were multiplied by up to {factor.max():.2f}, by the cube root of the positivity rate")
+    return (new["cases"].fillna(cases) * factor).cumsum().where(table["cases"].notna())

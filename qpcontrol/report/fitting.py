@@ -1,0 +1,125 @@
+"""The tables, figures and page of `qpcontrol fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from qpcontrol.drawing import COLOURS, Picture, label, legend, panels
+from qpcontrol.epidemics.fitting import Backtest, Fit
+from qpcontrol.epidemics.fitting.result import INTERVAL
+from qpcontrol.report.cells import figure, percent, toned
+from qpcontrol.report.page import Page
+
+PARAMETER_HEADER = ("parameter", "value", "90 % interval", "remark")
+DATA_STYLE = {"linestyle": "", "marker": "o", "markersize": 2.5, "color": "#777777"}
+
+
+def parameter_rows(fit: Fit) -> list[list[str]]:
+    """A row for each parameter."""
+    rows = []
+    for name, value in fit.parameters.items():
+        remarks = ["fixed"] * (name in fit.fixed) + ["not identified"] * (name in fit.unidentified)
+        remarks += [f"on its {fit.at_bound[name]} bound"] if name in fit.at_bound else []
+        remark = ", ".join(remarks) if name in fit.fixed else toned(", ".join(remarks), "warn")
+        rows.append([name, figure(value), " to ".join(figure(end, 3) for end in fit.intervals.get(name, ())), remark])
+    return rows
+
+
+def error_table(fit: Fit, test: Backtest | None) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of the errors by series, with the backtest's scores."""
+    header = ["series", "counts", "error of the fit"]
+    header += [f"of a {len(test.actual)}-day forecast", "of persistence"] if test else []
+    rows = []
+    for name, error in fit.relative_error.items():
+        row = [name, fit.structure.observed[name].text, percent(error)]
+        if test and name in test.scores:
+            ours, simple = test.scores[name]["model"], test.scores[name]["persistence"]
+            row += [toned(percent(ours), "good" if ours <= simple else "bad"), percent(simple)]
+        rows.append(row + [""] * (len(header) - len(row)))
+    return header, rows
+
+
+def dated_panel(height: float = 3.2) -> tuple[Picture, Axes]:
+    """A figure whose horizontal axis shows dates."""
+    picture, (panel,) = panels(height=height)
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    return picture, panel
+
+
+def series_figure(fit: Fit, name: str, test: Backtest | None = None, *, daily: bool = False) -> Picture:
+    """One series against the model, and against the backtest's forecast. `daily` shows a total's increments."""
+
+    def shown(table: pd.DataFrame) -> pd.Series:
+        return table[name].diff() if daily else table[name]
+
+    picture, panel = dated_panel()
+    handles = {"data": panel.plot(shown(fit.data), **DATA_STYLE)[0]}
+    handles["fit"] = panel.plot(shown(fit.curves), color=COLOURS[0])[0]
+    if fit.bootstrap and not daily:
+        lower, upper = (fit.forecast(0, quantile=share)[name] for share in INTERVAL)
+        panel.fill_between(lower.index, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0)
+    if test and name in test.forecast:
+        forecast = shown(test.fit.forecast(len(test.actual))).loc[test.actual.index]
+        handles["backtest"] = panel.plot(forecast, color=COLOURS[1])[0]
+        handles["persistence"] = panel.plot(shown(test.persistence), color=COLOURS[2], linestyle=":")[0]
+    panel.set_ylabel(label(f"{name} a day" if daily else name))
+    legend(picture, list(handles.values()), handles)
+    return picture
+
+
+def rate_figure(fit: Fit) -> Picture:
+    """The pieces of the rate, and what mobility suggests."""
+    picture, panel = dated_panel()
+    pieces = fit.transmission.reindex([*fit.transmission.index, fit.data.index[-1]], method="ffill")
+    handles = {"fitted": panel.plot(pieces["rate"], drawstyle="steps-post", color=COLOURS[0])[0]}
+    if "lower" in pieces:
+        panel.fill_between(
+            pieces.index, pieces["lower"], pieces["upper"], step="post", color=COLOURS[0], alpha=0.2, linewidth=0
+        )
+    if "expected" in pieces:
+        handles["from mobility"] = panel.plot(pieces["expected"], "--", drawstyle="steps-post", color=COLOURS[1])[0]
+    panel.set_ylabel(label(f"{fit.structure.varying} in force"))
+    legend(picture, list(handles.values()), handles)
+    return picture
+
+
+def fit_page(title: str, fit: Fit, test: Backtest | None, notes: Sequence[str]) -> Page:
+    """The report. `notes` are those from reading the files."""
+    page = Page(title)
+    errors = ", ".join(f"{percent(error)} on {name}" for name, error in fit.relative_error.items())
+    sentences = [f"From {fit.data.index[0]:%Y-%m-%d} to {fit.data.index[-1]:%Y-%m-%d}, the model is off by {errors}."]
+    if test and test.scores:
+        wins = sum(score["model"] <= score["persistence"] for score in test.scores.values())
+        sentences.append(f"In a backtest it beats persistence on {wins} of {len(test.scores)} series.")
+    if fit.unidentified:
+        sentences.append(f"The data do not determine {', '.join(fit.unidentified)}.")
+    page.verdict(sentences)
+    page.table(*error_table(fit, test))
+    page.text(
+        "Errors are relative L2 norms. The backtest is a second fit that has not seen the last days. Persistence holds "
+        "a level, and lets a total grow as in its last week. Bands hold 90 % of the bootstrap ensemble.",
+        small=True,
+    )
+    page.heading("Series")
+    for name in fit.data:
+        page.figure(series_figure(fit, name, test), f"The series {name}.")
+        if fit.kinds[name] != "level" and fit.data[name].diff().notna().any():
+            page.figure(series_figure(fit, name, test, daily=True), f"New {name} on each day.")
+    page.figure(rate_figure(fit), "The rate, by the day on which it shows in the data. It acted a delay earlier.")
+    page.heading("Parameters")
+    page.table(PARAMETER_HEADER, parameter_rows(fit))
+    page.heading(f"The state on {fit.data.index[-1]:%Y-%m-%d}")
+    rows = [
+        ["as the data show it", *map(figure, fit.last_state.values())],
+        [f"predicted across {fit.delay:.3g} days of delay", *map(figure, fit.state.values())],
+    ]
+    page.table(["", *fit.state], rows)
+    if notes or fit.notes:
+        page.heading("Notes")
+        page.items([*fit.notes, *notes])
+    return page
