@@ -1,0 +1,21 @@
+"""The problems in qpcontrol."""
+
+import itertools
+
+import qpcontrol as qc
+from benchmarks import problems as p
+
+
+def sihrd_filter() -> qc.SafetyFilter:
+    model = qc.epidemics.sihrd(beta0=p.BETA, gamma=p.GAMMA, lambda_=p.LAMBDA, nu=p.NU, mu=p.MU, N=p.N)
+    limits = zip("HD", p.BOUNDS, p.INNER, p.OUTER, strict=True)
+    return qc.SafetyFilter(model, [qc.Barrier(f"{name} <= {bound}", gains=gains) for name, bound, *gains in limits])
+
+
+def robot_filter(robots: int) -> qc.SafetyFilter:
+    names = [f"{axis}{k}" for k in range(robots) for axis in "xy"]
+    model = qc.Model({name: f"v{name}" for name in names}, {f"v{name}": (-1, 1) for name in names})
+    pairs = itertools.combinations(range(robots), 2)
+    apart = [qc.Barrier(f"(x{i} - x{j})^2 + (y{i} - y{j})^2 >= 1", gains=1.0) for i, j in pairs]
+    nominal = [f"{-value} - {name}" for name, value in zip(names, p.circle(robots), strict=True)]
+    return qc.SafetyFilter(model, apart, nominal=nominal)

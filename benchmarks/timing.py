@@ -1,0 +1,39 @@
+"""Timing rivals in turn, and the rows of the table."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+
+
+def race(*rivals: Callable[[], Any], rounds: int = 7) -> tuple[list[float], list[Any]]:
+    """Each rival's median seconds, and its answer. They take turns, after a first call that is not timed."""
+    answers, seconds = [rival() for rival in rivals], np.zeros((rounds, len(rivals)))
+    for turn, k in np.ndindex(seconds.shape):
+        began = perf_counter()
+        rivals[k]()
+        seconds[turn, k] = perf_counter() - began
+    return np.median(seconds, axis=0).tolist(), answers
+
+
+def faster(work: str, ours: float, peer: float, unit: str, times: float) -> Row:
+    """A row whose target is to be so many `times` faster than the peer."""
+    ratio = peer / ours
+    return row(work, ours, peer, unit, ratio, f"≥ {times:g}", ratio >= times)
+
+
+def row(*values: Any) -> Row:
+    """A row from the work, our figure, the peer's, their unit, the ratio, the target, and whether it is met."""
+    return dict(zip(("work", "ours", "peer", "unit", "ratio", "target", "met"), values, strict=True))
+
+
+def in_fresh_process(program: str) -> str:
+    """What a Python program prints."""
+    command = [sys.executable, "-c", program]
+    return subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True, text=True).stdout
