@@ -66,11 +66,11 @@ def bench_page(result: Benchmark, title: str = "QP solvers on safety-filter prob
     page.table(HEADER, total_rows(result))
     page.text(
         f"An answer is right if it is within {result.tolerance:g} of an input's range of the verified solution (for an "
-        "LP, of its objective) and meets the rows as closely, or if it says “infeasible” where that is proved. Cold and "
-        f"warm answers are counted together. “{CHECKED}” is what a filter does: solve, check, and turn to another solver "
-        "if the check fails. The others' answers are taken as they come: our adapters at the tight settings that a "
-        "filter uses, and those of qpsolvers at their defaults. Where qpsolvers gives no reason for a failure, it "
-        "counts as “infeasible”.",
+        "LP, of its objective) and meets the rows as closely, or if it says “infeasible” where that is proved. "
+        f"Cold and warm answers are counted together. “{CHECKED}” is what a filter does: solve, check, and turn to "
+        "another solver if the check fails. The others' answers are taken as they come: our adapters at the tight "
+        "settings that a filter uses, and those of qpsolvers at their defaults. Where qpsolvers gives no reason for a "
+        "failure, it counts as “infeasible”.",
         small=True,
     )
     page.heading("Problems")
@@ -104,9 +104,9 @@ def bench_page(result: Benchmark, title: str = "QP solvers on safety-filter prob
         crashes = {replay.solver: replay.crashes[0] for replay in replays if replay.crashes}
         page.items(f"{solver} raised {message}" for solver, message in crashes.items())
     page.text(
-        "Times are those of a call from Python, without building or scaling the problem. Set-up is making the solver and "
-        "its first solve. A cold solver is made anew for each step; a warm one keeps its workspace and last answer, "
-        "where it can. Residuals and errors are the worst, measured on the scaled problem. "
+        "Times are those of a call from Python, without building or scaling the problem. Set-up is making the solver "
+        "and its first solve. A cold solver is made anew for each step; a warm one keeps its workspace and last "
+        "answer, where it can. Residuals and errors are the worst, measured on the scaled problem. "
         f"Machine: {platform.platform(terse=True)}, {platform.machine()}.{_peer_versions(result)}",
         small=True,
     )

@@ -1,4 +1,4 @@
-"""One problem made ready for solvers: its scaled and unscaled programs, its verified answer, and the judging of others."""
+"""One problem made ready for solvers: its two programs, its verified answer, and the judging of other answers."""
 
 from __future__ import annotations
 

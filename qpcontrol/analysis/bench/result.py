@@ -51,7 +51,7 @@ class Replay:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmark:
-    """The `replays` of the `sequences`. `truths` says of each problem whether it is feasible, infeasible or undecided."""
+    """The `replays` of the `sequences`. `truths` calls each problem feasible, infeasible or undecided."""
 
     sequences: tuple[QPSequence, ...]
     truths: dict[str, list[Any]]

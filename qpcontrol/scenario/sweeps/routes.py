@@ -1,0 +1,143 @@
+"""Deciding, for each policy, which keys of a sweep can be arrays in one ensemble and which need a rebuilt scenario.
+
+A member is by definition the scenario with its values. A key becomes an array only if it is of a kind that can, if
+changing it changes nothing but numbers that take its value, and if trial members then agree with rebuilt ones.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qpcontrol.checks import Array
+from qpcontrol.errors import QpcontrolError, UnknownNameError
+from qpcontrol.policies.safety_filter import SafetyFilter
+from qpcontrol.scenario.barriers import BarrierSection
+from qpcontrol.scenario.study import Scenario
+from qpcontrol.scenario.sweeps.axes import Axis
+from qpcontrol.scenario.sweeps.design import Design
+from qpcontrol.scenario.sweeps.members import Job, Target, numbers, run_members, shape_of
+from qpcontrol.simulation.ensemble import simulate_many
+
+#: The members of a chunk: where all are in one ensemble, and where each is rebuilt.
+LARGEST_CHUNK, SMALLEST_CHUNK = 4096, 8
+_SHARED = (
+    r"initial\.\w+|(model|plant)\.parameters\.\w+|(limits|safeguards)\..+\.bound|simulation\.(measurement|input)_delay"
+)
+_OWN = r"gains(\..+)?|on_at|off_at|(measurement|input)_delay"
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """A policy's `job`, its number of members a `chunk`, and why each key that is `rebuilt` is no array."""
+
+    job: Job
+    chunk: int
+    rebuilt: dict[str, str]
+
+
+def is_quick(scenario: Scenario, policy: str) -> bool:
+    """Whether the policy is a filter or a formula, and so plans nothing ahead."""
+    built = scenario.policy(policy)
+    return built.law is not None or isinstance(built, SafetyFilter)
+
+
+def plan(scenario: Scenario, design: Design, policy: str) -> Route:
+    """The route of one policy. Raises if none of a spread of members is a valid scenario."""
+    job = Job(scenario.tables, scenario.name, design, policy)
+    anchor = _anchor(job)
+    job = replace(job, anchors=design.values(anchor))
+    quick = is_quick(job.scenario(job.anchors), policy)
+    found = {axis.key: _targets(job, axis) if quick else "the policy plans ahead" for axis in design.axes}
+    arrays = {key: targets for key, targets in found.items() if not isinstance(targets, str)}
+    if not _agrees(job, anchor, arrays):
+        arrays = {key: targets for key, targets in arrays.items() if _agrees(job, anchor, {key: targets})}
+        arrays = arrays if _agrees(job, anchor, arrays) else {}
+    rebuilt = {
+        key: why if isinstance(why, str) else "trial members differed from rebuilt ones"
+        for key, why in found.items()
+        if key not in arrays
+    }
+    builds = math.prod(
+        design.samples if axis.random else len(axis.values) for axis in design.axes if axis.key in rebuilt
+    )
+    chunk = min(max(design.members // builds, SMALLEST_CHUNK), LARGEST_CHUNK)
+    if not (quick and _is_compiled(job)):
+        chunk = SMALLEST_CHUNK if quick else 1
+    return Route(_with_arrays(job, arrays), chunk, rebuilt)
+
+
+def _is_compiled(job: Job) -> bool:
+    scenario = job.scenario(job.anchors)
+    contender = scenario.contender(job.policy)
+    return simulate_many(scenario.plant, contender.policy, scenario.start, **contender.options).route == "compiled"
+
+
+def _codes_at(design: Design, share: float) -> Array:
+    return np.array([axis.code_at(np.array([share]))[0] for axis in design.axes])
+
+
+def _anchor(job: Job) -> Array:
+    """The codes of a valid scenario: the middle of each axis, or else one of a few members."""
+    design, errors = job.design, []
+    spread = dict.fromkeys(np.linspace(0, design.members - 1, 16).astype(int).tolist())
+    for codes in (_codes_at(design, 0.5), *(design.codes(member, member + 1)[0] for member in spread)):
+        try:
+            job.scenario(design.values(codes)).loop(job.policy)
+        except UnknownNameError:
+            raise
+        except QpcontrolError as error:
+            errors.append(error)
+        else:
+            return codes
+    raise errors[0]
+
+
+def _targets(job: Job, axis: Axis) -> tuple[Target, ...] | str:
+    """The numbers that the key sets, or why it is no array."""
+    key, own, anchored = axis.key, f"policies.{job.policy}.", job.scenario(job.anchors)
+    if key.startswith("policies.") and not f"{key}.".startswith(own):
+        return ()
+    if not axis.numeric or not re.fullmatch(f"{_SHARED}|{re.escape(own)}({_OWN})", key):
+        return "it is no start, parameter, gain, bound, delay or threshold"
+    old = job.anchors[key]
+    new = old * 1.0009765625 or 2.0**-10
+    try:
+        moved = job.scenario(job.anchors | {key: new})
+        before, after = numbers(anchored, job.policy), numbers(moved, job.policy)
+    except QpcontrolError:
+        return "the scenario takes only some values of it"
+    if anchored.contender(job.policy).remarks:
+        # A default gain follows the model, the limits and the start. Anything else that is chosen may follow all.
+        apart = key.startswith("plant.") or key.endswith("_delay")
+        if not (
+            apart
+            and isinstance(anchored.policies[job.policy], BarrierSection)
+            and (anchored.start == moved.start).all()
+        ):
+            return "the scenario leaves a setting of the policy to be chosen, and the choice may depend on it"
+    changed = tuple(target for target in before if before[target] != after.get(target))
+    if list(before) != list(after) or any((before[target], after[target]) != (old, new) for target in changed):
+        return "other numbers are derived from it"
+    if not changed and key.startswith(("limits.", own)) and not key.endswith("_delay"):
+        return "it is built into the policy or the limit"
+    return changed
+
+
+def _with_arrays(job: Job, arrays: dict[str, Any]) -> Job:
+    return replace(job, arrays=arrays, shape=shape_of(job.scenario(job.anchors), job.policy, arrays))
+
+
+def _agrees(job: Job, anchor: Array, arrays: dict[str, tuple[Target, ...]]) -> bool:
+    """Whether members near both ends of these axes come out the same in one ensemble as when rebuilt."""
+    if not arrays:
+        return True
+    varied = [axis.key in arrays for axis in job.design.axes]
+    codes = np.array([np.where(varied, _codes_at(job.design, share), anchor) for share in (0.02, 0.98)])
+    nobody = np.zeros(0, dtype=int)
+    together, apart = (run_members(own, codes, nobody).figures for own in (_with_arrays(job, arrays), job))
+    return bool(np.allclose(together, apart, rtol=1e-6, atol=1e-9, equal_nan=True))

@@ -1,0 +1,132 @@
+"""A sweep's folder: `sweep.npz` says which sweep it is, and `chunks/` has the members that are done."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpcontrol.archive import read_archive, write_archive
+from qpcontrol.checks import Array, count
+from qpcontrol.errors import InputError
+from qpcontrol.scenario.sweeps.axes import Axis
+from qpcontrol.scenario.sweeps.design import MAX_MEMBERS, Design
+from qpcontrol.scenario.sweeps.members import Outcome
+
+VERSION = 1
+MANIFEST = "sweep.npz"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The members from `first` up to `stop`, for one policy."""
+
+    policy: str
+    first: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class Manifest:
+    """What a sweep is. `chunks` has each policy's members a chunk, and `rebuilt` its keys that are no arrays."""
+
+    name: str
+    tables: dict[str, Any]
+    design: Design
+    chunks: dict[str, int]
+    rebuilt: dict[str, dict[str, str]]
+    figures: list[str]
+    paths: list[str]
+    times: list[float]
+    release: str
+
+    @cached_property
+    def identity(self) -> dict[str, str]:
+        """What results depend on, under the words for it."""
+        parts = {
+            "the scenario": self.tables,
+            "what is varied": [asdict(axis) for axis in self.design.axes],
+            "the number of samples": self.design.samples,
+            "the seed": self.design.seed,
+            "the policies": list(self.chunks),
+        }
+        return {words: json.dumps(part) for words, part in parts.items()}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """What ties a chunk to its sweep."""
+        return hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()
+
+    def pieces(self) -> Iterator[Piece]:
+        """Every chunk, in order."""
+        members = self.design.members
+        for policy, size in self.chunks.items():
+            yield from (Piece(policy, first, min(first + size, members)) for first in range(0, members, size))
+
+    def save(self, folder: Path) -> None:
+        """Write it atomically."""
+        write_archive(folder / MANIFEST, "sweep", VERSION, asdict(self), {})
+
+    @classmethod
+    def load(cls, folder: Path) -> Manifest:
+        """The manifest of a folder."""
+        with read_archive(folder / MANIFEST, "sweep", VERSION) as (header, _):
+            stored = header["design"]
+            axes = tuple(Axis(axis["key"], axis["kind"], tuple(axis["values"])) for axis in stored["axes"])
+            design = Design(axes, int(stored["samples"]), int(stored["seed"]))
+            for size in (design.members, *dict(header["chunks"]).values()):
+                count(size, f"{folder / MANIFEST}: a number of members", MAX_MEMBERS)
+            return cls(**{name: header[name] for name in cls.__dataclass_fields__} | {"design": design})
+
+
+def chunk_path(folder: Path, manifest: Manifest, piece: Piece) -> Path:
+    """Where a chunk is kept."""
+    return folder / "chunks" / f"{list(manifest.chunks).index(piece.policy)}-{piece.first:08d}.npz"
+
+
+def write_chunk(folder: Path, manifest: Manifest, piece: Piece, codes: Array, outcome: Outcome) -> None:
+    """Write a chunk atomically."""
+    header = {"sweep": manifest.fingerprint, **asdict(piece), "errors": outcome.errors}
+    arrays = {"codes": codes, "figures": outcome.figures, "tracked": outcome.tracked, "paths": outcome.paths}
+    write_archive(chunk_path(folder, manifest, piece), "sweep chunk", VERSION, header, arrays)
+
+
+def read_chunk(folder: Path, manifest: Manifest, piece: Piece) -> tuple[Array, Outcome]:
+    """The codes and the outcome of a chunk's members."""
+    path, size = chunk_path(folder, manifest, piece), piece.stop - piece.first
+    with read_archive(path, "sweep chunk", VERSION) as (header, arrays):
+        if header["sweep"] != manifest.fingerprint or Piece(header["policy"], header["first"], header["stop"]) != piece:
+            raise InputError(f"{path} belongs to another sweep, or to another place in this one")
+        codes, figures, tracked, paths = (arrays[name] for name in ("codes", "figures", "tracked", "paths"))
+        widths = len(manifest.design.axes), len(manifest.figures)
+        expected = (size, widths[0]), (size, widths[1]), (len(tracked), len(manifest.paths), len(manifest.times))
+        errors = {range(size)[int(row)]: str(error) for row, error in dict(header["errors"]).items()}
+        if (codes.shape, figures.shape, paths.shape) != expected:
+            raise ValueError("its arrays have the wrong shapes")
+        return codes.astype(float), Outcome(
+            figures.astype(float), tracked.astype(int), paths.astype(np.float32), errors
+        )
+
+
+def clear(folder: Path) -> None:
+    """Remove a sweep's own files, and no others. The manifest goes last, so that no chunk is left without one."""
+    try:
+        for path in (*folder.glob("chunks/[0-9]*-" + "[0-9]" * 8 + ".npz"), folder / MANIFEST):
+            path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot clear {folder}: {error.strerror or error}") from None
+
+
+def require_same(folder: Path, stored: Manifest, wanted: Manifest) -> None:
+    """Refuse to add to a folder that holds a different sweep."""
+    if differing := [words for words, part in wanted.identity.items() if stored.identity[words] != part]:
+        raise InputError(
+            f"{folder} holds a sweep that differs in {' and '.join(differing)}; choose another folder, or discard "
+            "that sweep with --restart (restart=True in Python)"
+        )
