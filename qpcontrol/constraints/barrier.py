@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
+from qpcontrol.checks import number
 from qpcontrol.constraints.class_k import apply_gain, as_gain
 from qpcontrol.constraints.limit import Limit
 from qpcontrol.constraints.rows import Level, Row, firmness
@@ -28,8 +30,12 @@ class Barrier(Limit):
         name: The name in conflicts, tables and plots. By default it is the condition's text.
         penalty: Makes the barrier soft, at this price for a unit of slack.
         slack: With a penalty, `"exact"` gives way only where the hard problem has no solution, and `"quadratic"`
-            always trades slack against the objective.
+            always trades slack against the objective. Without one, `"worst"` gives way only in a conflict, so that
+            the worst violation among such constraints is least. `"decay"` multiplies the outermost α by a factor
+            ω >= 1 that costs penalty·(ω - 1)²/2 (Zeng et al., "Safety-critical control using optimal-decay control
+            barrier function with guaranteed point-wise feasibility").
         priority: Among hard constraints in conflict, the one with the larger number is kept.
+        largest_factor: The most that ω may be. It becomes the parameter `NAME.largest_factor`.
     """
 
     def __init__(
@@ -41,12 +47,18 @@ class Barrier(Limit):
         penalty: float | None = None,
         slack: str = "exact",
         priority: float | None = None,
+        largest_factor: float = 1000.0,
     ) -> None:
         super().__init__(condition, name=name)
         with place(f"the barrier {self.name!r}"):
             several = isinstance(gains, list | tuple) or (isinstance(gains, np.ndarray) and gains.ndim > 0)
             self.gains = tuple(as_gain(gain) for gain in (gains if several else [gains]))
-            self.firmness = firmness(penalty, slack, priority)
+            self.firmness = firmness(penalty, slack, priority, decay=True)
+            # With optimal decay the limit itself stays hard, and the penalty is the price of the factor.
+            self.decay_price = self.firmness.pop("penalty") if slack == "decay" else None
+            self.largest_factor = number(largest_factor, "largest_factor")
+            if self.largest_factor < 1:
+                raise InputError(f"largest_factor must be 1 or more, got {self.largest_factor:g}")
 
     def levels(self, scope: Scope) -> list[Level]:
         """ψ₀ … ψᵣ. Only the last depends on the input."""
@@ -67,6 +79,16 @@ class Barrier(Limit):
         return levels
 
     def rows(self, scope: Scope) -> list[Row]:
-        """The one row ψᵣ >= 0."""
+        """The one row ψᵣ >= 0. With optimal decay it is soft, behind a hard row for the largest factor."""
         *sets, last = self.levels(scope)
-        return [Row(self.name, last.value, levels=tuple(sets), **self.firmness)]
+        if self.decay_price is None:
+            return [Row(self.name, last.value, levels=tuple(sets), **self.firmness)]
+        if not sets:
+            raise InputError(f"the barrier {self.name!r} has an input in it, so it has no gain for slack 'decay'")
+        # Outside the set a larger factor would ask for more, not less, so there the factor is 1.
+        unit = ca.fmax(last.decay, 0)
+        largest = scope.parameter(f"{self.name}.largest_factor", self.largest_factor, positive=True)
+        return [
+            Row(self.name, last.value + (largest - 1) * unit, levels=tuple(sets), **self.firmness),
+            Row(self.name, ca.if_else(unit > 0, last.value, 1), self.decay_price, quadratic=True, slack_unit=unit),
+        ]

@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi as ca
 
-from qpcontrol.constraints.rows import checked_name, require_distinct
+from qpcontrol.constraints.rows import checked_name, loosening, require_distinct
 from qpcontrol.errors import InputError, place
 from qpcontrol.modeling.expression import Expression, as_comparison
 from qpcontrol.modeling.model import Scope
@@ -68,11 +68,12 @@ class Limit:
             moving = [ca.depends_on(side, ca.vertcat(scope.x, scope.u)) for side in (smaller, larger)]
             if not any(moving):
                 raise InputError(f"{self.text!r} involves no state and no input, so no input can reach it")
+        extra = loosening(scope, self.name)
         if all(moving):
-            return Gauge(f"({sides[0].text}) - ({sides[1].text})", smaller - larger, ca.SX(0), upper=True)
+            return Gauge(f"({sides[0].text}) - ({sides[1].text})", smaller - larger, ca.SX(extra), upper=True)
         if moving[0]:
-            return Gauge(sides[0].text, smaller, self._bound(scope, sides[1], larger), upper=True)
-        return Gauge(sides[1].text, larger, self._bound(scope, sides[0], smaller), upper=False)
+            return Gauge(sides[0].text, smaller, self._bound(scope, sides[1], larger) + extra, upper=True)
+        return Gauge(sides[1].text, larger, self._bound(scope, sides[0], smaller) - extra, upper=False)
 
     def _bound(self, scope: Scope, side: Expression, bound: ca.SX) -> ca.SX:
         return bound if side.constant is None else scope.parameter(f"{self.name}.bound", side.constant)

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from qpcontrol.checks import choice, positive
-from qpcontrol.constraints.rows import Row, checked_name, firmness
+from qpcontrol.constraints.rows import Row, checked_name, firmness, loosening
 from qpcontrol.errors import InputError, place
 from qpcontrol.modeling.expression import as_comparison
 from qpcontrol.modeling.model import Scope
@@ -16,7 +16,7 @@ from qpcontrol.modeling.model import Scope
 
 def _actuator_firmness(penalty: float | None, slack: str, priority: float | None) -> dict[str, Any]:
     """What an actuator cannot do outranks every barrier, unless the user says otherwise."""
-    return firmness(penalty, slack, math.inf if penalty is None and priority is None else priority)
+    return firmness(penalty, slack, math.inf if penalty is None and priority is None and slack != "worst" else priority)
 
 
 class InputConstraint:
@@ -46,9 +46,8 @@ class InputConstraint:
             value = scope.bind(self.condition.larger) - scope.bind(self.condition.smaller)
             if not ca.depends_on(value, scope.u):
                 raise InputError("it has no input in it; use a Barrier to limit states")
-        return [
-            Row(self.name, side, **self.firmness) for side in ([value, -value] if self.condition.equal else [value])
-        ]
+        sides = [value, -value] if self.condition.equal else [value]
+        return [Row(self.name, side + loosening(scope, self.name), **self.firmness) for side in sides]
 
 
 class RateLimit:
@@ -78,6 +77,7 @@ class RateLimit:
         """One row for a rise and one for a fall."""
         with place(f"the rate limit {self.name!r}"):
             k = scope.model.inputs.index(choice(self.input, scope.model.inputs, "input"))
-        reach = scope.parameter(f"{self.name}.limit", self.rate, positive=True) * scope.period
+        rate = scope.parameter(f"{self.name}.limit", self.rate, positive=True) + loosening(scope, self.name)
+        reach = rate * scope.period
         change = scope.u[k] - scope.previous[k]
         return [Row(self.name, reach - change, **self.firmness), Row(self.name, reach + change, **self.firmness)]

@@ -19,12 +19,14 @@ class Level:
     """One of a barrier's nested sets, `value >= 0`.
 
     Above the limit itself, `value` is the rate of the level below plus `decay`, which is `gain` times that level, or
-    a class-K function of it where `gain` is NaN.
+    a class-K function of it where `gain` is NaN. A set of another kind has a `fault`, which says what it means to
+    start outside it.
     """
 
     value: ca.SX
     decay: ca.SX | float = math.nan
     gain: ca.SX | float = math.nan
+    fault: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class Row:
 
     A finite `penalty` makes the row soft: its slack costs `penalty * slack`, or `penalty * slack**2 / 2` if
     `quadratic`. One unit of slack moves the row by one input range, or adds `slack_unit` to `value` if that is given.
-    Among hard rows in conflict, those of larger `priority` are kept. `levels` are the sets that the row protects.
+    Among hard rows in conflict, those of larger `priority` are kept, and those of priority -∞ give way without making
+    the step infeasible. `levels` are the sets that the row protects, and `premises` what else should hold at a start.
+    A row is `predicted` if it comes from a simulated run, and so is too deep a formula to be bounded over a box.
     """
 
     name: str
@@ -43,6 +47,8 @@ class Row:
     priority: float = 0.0
     slack_unit: ca.SX | None = None
     levels: tuple[Level, ...] = ()
+    premises: tuple[Level, ...] = ()
+    predicted: bool = False
 
 
 @runtime_checkable
@@ -55,14 +61,29 @@ class Constraint(Protocol):
         """The rows, in the symbols of `scope`."""
 
 
-def firmness(penalty: float | None, slack: str, priority: float | None) -> dict[str, Any]:
-    """The arguments of `Row` for a constraint's `penalty`, `slack` and `priority` options."""
-    choice(slack, ("exact", "quadratic"), "kind of slack")
+def firmness(penalty: float | None, slack: str, priority: float | None, *, decay: bool = False) -> dict[str, Any]:
+    """The arguments of `Row` for a constraint's `penalty`, `slack` and `priority` options.
+
+    `decay` says whether the constraint offers optimal-decay gains.
+    """
+    choice(slack, ("exact", "quadratic", "worst", *["decay"] * decay), "kind of slack")
+    if slack == "worst":
+        if penalty is not None or priority is not None:
+            raise InputError("slack 'worst' takes no penalty and no priority")
+        return {"priority": -math.inf}
+    if slack == "decay":
+        price = 1.0 if penalty is None else positive(penalty, "penalty")
+        return firmness(None, "exact", priority) | {"penalty": price, "quadratic": True}
     if penalty is None:
         return {"priority": 0.0 if priority is None else number(priority, "priority", infinite=True)}
     if priority is not None:
         raise InputError("give a penalty (soft) or a priority (hard), not both")
     return {"penalty": positive(penalty, "penalty"), "quadratic": slack == "quadratic"}
+
+
+def loosening(scope: Scope, name: str) -> ca.SX | float:
+    """By how much the constraint `name` is loosened. It is a symbol only in the search for a remedy."""
+    return scope.symbols.get(f"{name}.loosening", 0.0)
 
 
 def checked_name(name: Any, default: str) -> str:

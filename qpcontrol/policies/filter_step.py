@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qpcontrol.checks import Array
 from qpcontrol.policies.base import Step
-from qpcontrol.qp.diagnosis import conflict
+from qpcontrol.qp import diagnosis
 from qpcontrol.qp.problem import Problem
+from qpcontrol.qp.resolve import LEAST_SLACK
+
+if TYPE_CHECKING:
+    from qpcontrol.policies.remedies import Remedy
 
 
 class FilterStep(Step):
@@ -19,6 +24,9 @@ class FilterStep(Step):
 
     Whatever is not needed to find `u` is computed when it is first asked for.
     """
+
+    #: The search for `remedies`, which the filter gives to an infeasible step.
+    search: Callable[[FilterStep], dict[str, Remedy]] | None = None
 
     def __init__(self, u: Array, status: str, solver: str, problem: Problem | Callable[[], Problem]) -> None:
         super().__init__(u, status)
@@ -36,7 +44,37 @@ class FilterStep(Step):
     @cached_property
     def conflict(self) -> tuple[str, ...]:
         """The names of a minimal conflicting set. Bounds are `INPUT.lower` and `INPUT.upper`."""
-        return () if self.status == "optimal" else conflict(self.problem)
+        return diagnosis.conflict(self.problem) if self.status == "infeasible" else ()
+
+    @cached_property
+    def certificate(self) -> diagnosis.Certificate | None:
+        """Farkas's proof of the conflict, or None if the step is not infeasible."""
+        return diagnosis.certificate(self.problem) if self.status == "infeasible" else None
+
+    @cached_property
+    def remedies(self) -> dict[str, Remedy]:
+        """For each limit or bound that could end the conflict on its own, the smallest change that does."""
+        return {} if self.search is None else self.search(self)
+
+    @cached_property
+    def margin(self) -> float:
+        """By how many input ranges, up to 1, all hard constraints can be met at once; negative in a conflict."""
+        return diagnosis.signed_margin(self.problem)
+
+    @cached_property
+    def multipliers(self) -> dict[str, float]:
+        """By constraint and bound, how fast the objective rises as it is tightened. NaN for an infeasible step."""
+        return diagnosis.multipliers(self.problem)
+
+    @property
+    def slack(self) -> dict[str, float]:
+        """For each constraint that `u` breaks, by how many input ranges; with optimal decay, the factor less 1."""
+        problem, found = self.problem, dict[str, float]()
+        missed = problem.shortfall(self.u)
+        for name, miss, unit in zip(problem.names, missed, problem.scaled.slack_unit, strict=True):
+            if miss > LEAST_SLACK:
+                found[name] = max(found.get(name, 0.0), float(miss / unit))
+        return found
 
     @property
     def active(self) -> tuple[str, ...]:
@@ -44,6 +82,15 @@ class FilterStep(Step):
         problem = self.problem
         tight = is_tight(problem.matrix @ self.u - problem.minimum, np.abs(problem.matrix) @ problem.layout.scale)
         return tuple(dict.fromkeys(name for name, is_so in zip(problem.names, tight, strict=True) if is_so))
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """The `margin` and the `multipliers` of a filter's steps at the times `t` of a run's decisions."""
+
+    t: Array
+    margin: Array
+    multipliers: dict[str, Array]
 
 
 def is_tight(value: Array, span: Array) -> np.ndarray:

@@ -17,8 +17,11 @@ class SafeSets:
     """The nested sets ψ₀ >= 0, ψ₁ >= 0, … of every barrier."""
 
     def __init__(self, scope: Scope, rows: Sequence[Row]) -> None:
-        self._places = [(row.name, order) for row in rows for order in range(len(row.levels))]
-        levels = [level for row in rows for level in row.levels]
+        found = [
+            (row.name, *item) for row in rows for item in enumerate((*row.premises, *row.levels), -len(row.premises))
+        ]
+        self._places = [(name, order, level.fault) for name, order, level in found]
+        levels = [level for _, _, level in found]
         columns = ([getattr(level, part) for level in levels] for part in ("value", "decay", "gain"))
         self._function = scope.function(*(ca.vertcat(*column) for column in columns), of=[scope.t, scope.x])
 
@@ -26,8 +29,11 @@ class SafeSets:
         """For each barrier whose sets `x` is not in: which is the first of them, and what would admit `x`."""
         values, decays, gains = (np.ravel(part.full()) for part in self._function(t, x, parameters))
         found: dict[str, str] = {}
-        for (name, order), value, decay, gain in zip(self._places, values, decays, gains, strict=True):
-            if name in found or value >= (-1e-9 * abs(decay) if order else 0):
+        for (name, order, fault), value, decay, gain in zip(self._places, values, decays, gains, strict=True):
+            if name in found or value >= (-1e-9 * abs(decay) if order and not fault else 0):
+                continue
+            if fault:
+                found[name] = fault
                 continue
             if order == 0:
                 found[name] = f"the start breaks the limit {name!r} (h = {value:.6g}); no gain admits it"

@@ -6,7 +6,7 @@ import struct
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -15,16 +15,21 @@ import numpy as np
 from qpcontrol.checks import Array, number, positive, vector
 from qpcontrol.constraints.barrier import Barrier
 from qpcontrol.constraints.limit import Limit
+from qpcontrol.constraints.robust import rows_under
 from qpcontrol.constraints.rows import Constraint, require_distinct
+from qpcontrol.constraints.uncertainty import Uncertainty
 from qpcontrol.errors import InputError, shorten
 from qpcontrol.modeling.calculus import require_affine
 from qpcontrol.modeling.evaluate import evaluate_many
 from qpcontrol.modeling.model import Model, Scope
 from qpcontrol.policies.base import Controller, Decisions, Law, Policy, Setting
-from qpcontrol.policies.filter_step import FilterStep, is_tight
+from qpcontrol.policies.filter_step import Diagnosis, FilterStep, is_tight
+from qpcontrol.policies.held_path import Forecaster, Watch
 from qpcontrol.policies.posing import input_formulas, linear_cost, pose, problem_function, problem_maker
 from qpcontrol.policies.quick_step import HAS_NOMINAL, HEAD, TIME, QuickStep, quick_route
+from qpcontrol.policies.remedies import Loosened, Remedy
 from qpcontrol.policies.safe_sets import SafeSets
+from qpcontrol.policies.sampled import HeldStep
 from qpcontrol.qp.problem import Problem
 from qpcontrol.qp.resolve import resolve
 from qpcontrol.qp.solvers import Solver, make_solver
@@ -36,12 +41,15 @@ class SafetyFilter(Policy):
 
     Args:
         model: A control-affine model.
-        constraints: `Barrier`, `Lyapunov`, `InputConstraint` and `RateLimit` objects, in any number.
+        constraints: `Barrier`, `BackupBarrier`, `Lyapunov`, `InputConstraint` and `RateLimit` objects, in any number.
         nominal: The wanted input: numbers or formulas, in order or by name. By default it is the model's rest input.
         weights: The weight of each input's squared distance from nominal, or a positive definite matrix.
         maximize, minimize: An objective that is linear in the inputs, which makes each step an LP.
         solver: `"auto"`, `"interval"` (one input), `"daqp"`, `"osqp"`, `"highs"` (LPs), `"cvxpy"` or `"cvxpy:NAME"`.
         solver_options: Settings for that solver.
+        period: Asks for safety between samples: each input keeps the limits while it is held for this long, or for the
+            period of the run, or else the step is infeasible.
+        uncertainty: An `Uncertainty`, for all of which the barriers must hold.
     """
 
     def __init__(
@@ -55,15 +63,21 @@ class SafetyFilter(Policy):
         minimize: Any = None,
         solver: str = "auto",
         solver_options: Mapping[str, Any] | None = None,
+        period: float | None = None,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         given = _as_constraints(constraints)
+        if not isinstance(uncertainty, Uncertainty | None):
+            raise InputError(f"uncertainty must be an Uncertainty(...), got {shorten(uncertainty)}")
+        self.period = None if period is None else positive(period, "period")
         scope = Scope(model)
         require_affine(scope)
-        rows = [row for constraint in given for row in constraint.rows(scope)]
+        own, rows, box = rows_under(scope, given, uncertainty)
         wanted = input_formulas(scope, {} if nominal is None else nominal, "nominal")
         problem = pose(scope, rows, wanted, weights, linear_cost(scope, maximize, minimize))
         super().__init__(scope, tuple(item for item in given if isinstance(item, Limit)))
-        self.constraints = given
+        self.constraints, self.uncertainty = given, uncertainty
+        self.watch = None if period is None else Watch.build(scope, self.limits, own, box)
         self.layout = problem.layout
         self.solver = _chosen_solver(solver, model, linear=problem.cost is not None)
         self.solver_options = dict(solver_options or {})
@@ -75,10 +89,10 @@ class SafetyFilter(Policy):
             ca.fabs(problem.matrix) @ ca.DM(self.layout.scale),
             of=[scope.t, scope.x, scope.u, scope.previous, scope.period],
         )
-        if self.solver == "interval":
+        if self.solver == "interval" and self.watch is None:
             self.law = Law.build(scope, *solve_one_input(problem))
-        self.quick_route = None if self.solver_options else quick_route(scope, problem, self.solver)
-        if self._needs_previous:
+        self.quick_route = None if self.solver_options or self.watch else quick_route(scope, problem, self.solver)
+        if self._needs_previous or self.watch:
             self.timing = "held"
         self._local = threading.local()
         self._local.workspace = Workspace(self)
@@ -120,6 +134,8 @@ class SafetyFilter(Policy):
     def controller(self, setting: Setting) -> Controller:
         if self._needs_previous and setting.period is None:
             raise InputError("a rate limit needs a period")
+        if self.watch and setting.period is None:
+            raise InputError("safety between samples needs a period")
         return _FilterController(self, setting)
 
     def check_start(self, x: Any, t: float = 0.0) -> list[str]:
@@ -130,7 +146,19 @@ class SafetyFilter(Policy):
         arguments = decisions.t[:, None], decisions.x, decisions.u, decisions.previous, decisions.period or np.nan
         tight = is_tight(*evaluate_many(self._tightness, decisions.t.size, *arguments, self.parameters.vector))
         names = np.array(self.layout.names, dtype=object)
-        return {name: tight[:, names == name].any(axis=1) for name in dict.fromkeys(self.layout.names)}
+        found = {name: tight[:, names == name].any(axis=1) for name in dict.fromkeys(self.layout.names)}
+        for k in range(decisions.t.size if self.watch else 0):
+            held = self._workspace.held(decisions.t[k], decisions.x[k], decisions.previous[k], decisions.period)
+            for name in held.binding(decisions.u[k]):
+                found[name][k] = True
+        return found
+
+    def diagnose(self, decisions: Decisions) -> Diagnosis:
+        """The margin and the multipliers of every step of a run, from `run.decisions`."""
+        steps = (self.replay(decisions, k) for k in range(decisions.t.size))
+        margins, prices = zip(*((step.margin, step.multipliers) for step in steps), strict=True)
+        by_name = {name: np.array([price[name] for price in prices]) for name in prices[0]}
+        return Diagnosis(decisions.made, np.array(margins), by_name)
 
     def replay(self, decisions: Decisions, index: int) -> FilterStep:
         """One step of a run again, with its problem."""
@@ -141,8 +169,16 @@ class SafetyFilter(Policy):
         names = self.replay(decisions, index).conflict
         return f"in conflict: {', '.join(names)}" if names else ""
 
+    @cached_property
+    def _loosened(self) -> Loosened:
+        return Loosened(self.model, self.constraints, self.uncertainty, sampled=self.watch is not None)
+
+    def _remedies(self, situation: tuple, p: Array, step: FilterStep) -> dict[str, Remedy]:
+        values = dict(zip(self.parameters, p.tolist(), strict=True))
+        return self._loosened.remedies(step.conflict, step.problem, situation, values)
+
     def _shortcut(self) -> Callable[[Any, Any], Array | None]:
-        """The least Python between a plain state and a feasible input. Anything else gives None, and is left to `solve`."""
+        """The least Python between a plain state and a feasible input. Anything else gives None, for `solve`."""
         if self.quick_route is None or self._needs_previous:
             return lambda x, t: None
         quick = QuickStep(self.quick_route, self.parameters.vector)
@@ -184,11 +220,27 @@ class Workspace:
         self._make = problem_maker(policy.layout, policy.problem_function)
         self._solver: Solver = make_solver(policy.solver, policy.solver_options)
         self.quick = None if policy.quick_route is None else QuickStep(policy.quick_route, self._parameters)
+        self._forecaster = None if policy.watch is None else Forecaster(policy.watch)
 
     def step(
         self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None = None
     ) -> FilterStep:
         """One step: by the quick route if that settles it, and else by `resolve`."""
+        if self._forecaster is None:
+            step = self._instant(t, x, previous, period, nominal)
+        else:
+            step = self.held(t, x, previous, period, nominal).solve(self._solver)
+        if step.status == "infeasible":
+            step.search = partial(self._policy._remedies, (t, x, previous, period), self._parameters.copy())
+        return step
+
+    def held(self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None = None) -> HeldStep:
+        """The search for an input that is safe between samples."""
+        assert self._forecaster is not None and period is not None
+        problem = self._problem(t, x, previous, period, self._parameters, nominal)
+        return HeldStep(self._forecaster, problem, t, x, period, self._parameters)
+
+    def _instant(self, t: float, x: Array, previous: Array, period: float | None, nominal: Array | None) -> FilterStep:
         problem, quick = partial(self._problem, t, x, previous, period, self._parameters.copy(), nominal), self.quick
         if quick is not None:
             quick.given[:HEAD] = t, period or np.nan, 0, self._warm

@@ -15,6 +15,8 @@ from qpcontrol.qp.program import Program
 LARGEST_MISS = 1e4
 #: Stands for infinity in scaled rows.
 HUGE = 1e30
+#: A unit of slack moves a scaled row by at least this, which keeps the program well conditioned.
+LEAST_UNIT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,11 @@ class Layout:
     def hard(self) -> NDArray[np.bool_]:
         """Which rows are hard."""
         return np.isinf(self.penalty)
+
+    @cached_property
+    def firm(self) -> NDArray[np.bool_]:
+        """The hard rows whose conflict makes a step infeasible. Those of priority -∞ only make it relaxed."""
+        return self.hard & (self.priority > -np.inf)
 
     @cached_property
     def scale(self) -> Array:
@@ -104,6 +111,11 @@ class Problem:
         """The name of each row."""
         return self.layout.names
 
+    def shortfall(self, u: Array) -> Array:
+        """By how much the input `u` misses each row, in input ranges; negative where it meets the row."""
+        program = self.scaled.program
+        return program.minimum - program.matrix @ ((u - self.layout.origin) / self.layout.scale)
+
     def with_rows(self, names: tuple[str, ...], matrix: Array, minimum: Array, like: list[int]) -> Problem:
         """The problem with more rows, each as firm as the row whose index `like` gives."""
         layout, order = self.layout, [*range(len(self.names)), *like]
@@ -123,17 +135,15 @@ class Problem:
         lower, upper = layout.box
         matrix = self.matrix * layout.scale
         norms = np.hypot.reduce(matrix, axis=1, initial=0.0)
-        zero = norms == 0
-        norms[zero] = 1.0
+        unit = norms if self.slack_unit is None else np.where(np.isnan(self.slack_unit), norms, self.slack_unit)
+        # Where slack moves a row by more than a range, the row is measured in units of slack instead.
+        norms = np.maximum(norms, unit)
+        constant = norms == 0
+        norms[constant] = 1.0
         matrix /= norms[:, None]
         with np.errstate(over="ignore", invalid="ignore"):
             minimum = np.clip((self.minimum - self.matrix @ layout.origin) / norms, -HUGE, HUGE)
-            unit = np.ones(norms.size) if self.slack_unit is None else np.nan_to_num(self.slack_unit / norms, nan=1.0)
-            # Where slack moves a row by more than a range, the row is measured in units of slack instead.
-            shrink = np.clip(unit, 1.0, HUGE)
-        matrix, minimum, norms = matrix / shrink[:, None], minimum / shrink, norms * shrink
-        unit = np.minimum(unit, 1.0)
-        constant = zero if self.slack_unit is None else zero & ~(self.slack_unit > 0)
+            unit = np.where(constant, 1.0, np.maximum(unit / norms, LEAST_UNIT))
         minimum[constant] = np.where(minimum[constant] > 0, 1.0, -1.0)
         least, most = reach(matrix, lower, upper)
         minimum = np.clip(minimum, least - 1, most + LARGEST_MISS)

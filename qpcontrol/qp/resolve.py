@@ -37,7 +37,8 @@ def resolve(problem: Problem, solver: Solver) -> Answer:
     if found is None and (soft & ~layout.quadratic).any():
         found = _minimise(problem, program, soft, solver)
     if found is None:
-        status = "infeasible"
+        yields = (layout.hard & ~layout.firm).any() and margin(program, layout.firm).feasible
+        status = "relaxed" if yields else "infeasible"
         lowered = replace(program, minimum=least_violation(program, layout.hard, layout.priority))
         found = _minimise(problem, lowered, soft, solver, known_feasible=True)
     assert found is not None
@@ -102,7 +103,7 @@ def _minimise(
 
 
 def _zoom(program: Program, nominal: Array) -> float:
-    """A factor that brings a QP's answer near 1 where bounds do not, being absent or far wider than the input in use."""
+    """A factor that brings a QP's answer near 1 where bounds are absent or far wider than the input in use."""
     size = max(np.abs(nominal).max(), program.minimum.max(initial=0.0))
     if size > 10 and not np.isfinite([program.lower, program.upper]).all():
         return float(size / 10)

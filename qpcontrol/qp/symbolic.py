@@ -11,7 +11,7 @@ from functools import reduce
 import casadi as ca
 import numpy as np
 
-from qpcontrol.qp.problem import HUGE, LARGEST_MISS, Layout
+from qpcontrol.qp.problem import HUGE, LARGEST_MISS, LEAST_UNIT, Layout
 from qpcontrol.qp.program import TOLERANCE
 from qpcontrol.qp.resolve import LEAST_SLACK
 
@@ -62,7 +62,7 @@ def solve_one_input(problem: SymbolicProblem) -> tuple[ca.SX, ca.SX]:
     slopes = ca.vertsplit(ca.densify(problem.matrix)) if layout.names else []
     cuts = [_cut(a * scale, problem.minimum[k] - a * origin, lower, upper) for k, a in enumerate(slopes)]
     hard = [cuts[k] for k in np.flatnonzero(layout.hard)]
-    infeasible = _conflict(hard, lower, upper)
+    infeasible = _conflict([cuts[k] for k in np.flatnonzero(layout.firm)], lower, upper)
     low, high = ca.SX(lower), ca.SX(upper)
     for level in np.unique(layout.priority[layout.hard])[::-1]:
         least, most = _interval([cuts[k] for k in np.flatnonzero(layout.hard & (layout.priority == level))])
@@ -79,13 +79,14 @@ def solve_one_input(problem: SymbolicProblem) -> tuple[ca.SX, ca.SX]:
     weights = []
     for k in soft:
         unit = problem.slack_unit[k]
-        length = 1.0 if unit is None else ca.fmin(ca.fabs(slopes[k]) * scale / ca.fmax(unit, 1e-300), HUGE)
+        length = 1.0 if unit is None else ca.fmin(ca.fabs(slopes[k]) * scale / ca.fmax(unit, 1e-300), 1 / LEAST_UNIT)
         weights.append(float(layout.penalty[k]) * (length * length if layout.quadratic[k] else length))
     nominal = (problem.nominal - origin) / scale
     slope = None if problem.cost is None else ca.sign(problem.cost)
     x = _clip(_unconstrained([cuts[k] for k in soft], weights, layout.quadratic[soft], nominal, slope), low, high)
 
-    relaxed = _any([ca.logic_or(cuts[k].broken, cuts[k].sign * (cuts[k].end - x) > LEAST_SLACK) for k in soft])
+    missed = [ca.logic_or(cuts[k].broken, cuts[k].sign * (cuts[k].end - x) > LEAST_SLACK) for k in soft]
+    relaxed = _any(missed + ([_conflict(hard, lower, upper)] if (layout.hard & ~layout.firm).any() else []))
     u = _clip(origin + scale * x, float(layout.lower[0]), float(layout.upper[0]))
     sound = all_finite(problem.numbers)
     if not np.isfinite([lower, upper]).all():

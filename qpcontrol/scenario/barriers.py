@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import PositiveFloat
 
 from qpcontrol.checks import by_name, choice
+from qpcontrol.constraints.backup import BackupBarrier
 from qpcontrol.constraints.barrier import Barrier
 from qpcontrol.constraints.limit import Limit
 from qpcontrol.errors import place
@@ -29,8 +30,13 @@ class BarrierSection(PolicySection):
             names = setup.limits if self.limits is None else self.limits
             return [setup.limits[choice(name, list(setup.limits), "limit")] for name in names]
 
-    def barriers(self, setup: Setup, gains: Any, **firmness: Any) -> list[Limit]:
-        """A barrier for each enforced limit. Each option in `firmness` is one value, or a table by limit."""
+    def barriers(
+        self, setup: Setup, gains: Any, backups: Mapping[str, dict[str, Any]] | None = None, **firmness: Any
+    ) -> list[Limit]:
+        """A barrier for each enforced limit. Each option in `firmness` is one value, or a table by limit.
+
+        A limit that `backups` names gets a `BackupBarrier` with those arguments.
+        """
         options = {key: per_limit(value, setup, key) for key, value in {"penalty": self.penalty, **firmness}.items()}
         chosen, result = per_limit(gains, setup, "gains"), []
         for limit in self.enforced(setup):
@@ -38,8 +44,13 @@ class BarrierSection(PolicySection):
             if limit.at_end:
                 result.append(limit)
                 continue
-            gain = default_gain(setup, limit) if chosen[limit.name] is None else chosen[limit.name]
-            result.append(Barrier(limit.condition, gain, name=limit.name, **own))
+            backup, gain = (backups or {}).get(limit.name), chosen[limit.name]
+            gain = default_gain(setup, limit, backup=backup is not None) if gain is None else gain
+            if backup is None:
+                result.append(Barrier(limit.condition, gain, name=limit.name, **own))
+            else:
+                own.pop("largest_factor", None)
+                result.append(BackupBarrier(limit.condition, gains=gain, name=limit.name, **backup, **own))
         return result
 
 
@@ -52,8 +63,11 @@ def per_limit(value: Any, setup: Setup, key: str) -> dict[str, Any]:
         return dict(zip(names, by_name(value, names, "limit", [None] * len(names)), strict=True))
 
 
-def default_gain(setup: Setup, limit: Limit) -> float:
-    """A gain that approaches the limit over a tenth of the run, raised until the start lies in the barrier's sets."""
+def default_gain(setup: Setup, limit: Limit, *, backup: bool = False) -> float:
+    """A gain that approaches the limit over a tenth of the run, raised until the start lies in the barrier's sets.
+
+    The set of a `backup` barrier does not depend on its gain.
+    """
     duration, period = setup.options["duration"], setup.options.get("period")
     most = 1 / period if period else 1000 / duration
     scope = Scope(setup.model)
@@ -62,7 +76,7 @@ def default_gain(setup: Setup, limit: Limit) -> float:
     first = min(10 / duration, most / 2)
     for gain in (float(f"{first * 1.5**k:.2g}") for k in range(40) if first * 1.5**k <= most):
         parameters.update({f"{limit.name}.gain{order + 1}": gain for order in range(len(rows[0].levels))})
-        if not sets.outside(0.0, x, parameters.vector):
+        if backup or not sets.outside(0.0, x, parameters.vector):
             break
     else:
         gain = float(f"{first:.2g}")

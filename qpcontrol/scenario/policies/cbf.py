@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from pydantic import PositiveFloat
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
+from qpcontrol.checks import choice
 from qpcontrol.constraints.lyapunov import Lyapunov
+from qpcontrol.constraints.uncertainty import Uncertainty
+from qpcontrol.errors import InputError, place
 from qpcontrol.policies.safety_filter import SafetyFilter
-from qpcontrol.scenario.barriers import BarrierSection
+from qpcontrol.scenario.barriers import BarrierSection, per_limit
 from qpcontrol.scenario.schema import Section, per_input
 from qpcontrol.scenario.sections import Setup
 
@@ -20,9 +23,28 @@ class _Goal(Section):
     slack: str = "quadratic"
 
 
+class _Backup(Section):
+    input: Any
+    horizon: PositiveFloat
+    steps: PositiveInt | None = None
+    margin: NonNegativeFloat | None = None
+    terminal: str | dict[str, str] | None = None
+    limits: list[str] | None = None
+
+
+class _Uncertainty(Section):
+    parameters: dict[str, Any] | None = None
+    input_error: Any = 0.0
+    state_error: Any = 0.0
+
+
 class Settings(BarrierSection):
     slack: str | dict[str, str] | None = None
     priority: float | dict[str, float] | None = None
+    largest_factor: float | dict[str, float] | None = None
+    sampled: bool = False
+    backup: dict[str, Any] | None = None
+    uncertainty: dict[str, Any] | None = None
     goals: dict[str, Any] | None = None
     nominal: Any = None
     weights: Any = None
@@ -32,7 +54,11 @@ class Settings(BarrierSection):
     solver_options: dict[str, Any] | None = None
 
     def build(self, setup: Setup) -> SafetyFilter:
-        barriers: list[Any] = self.barriers(setup, self.gains, slack=self.slack, priority=self.priority)
+        firmness = self.given("slack", "priority", "largest_factor")
+        barriers: list[Any] = self.barriers(setup, self.gains, self._backups(setup), **firmness)
+        unknown = None if self.uncertainty is None else _Uncertainty.read(self.uncertainty, "uncertainty")
+        if self.sampled and (setup.options.get("period") is None or setup.options.get("continuous")):
+            raise InputError("sampled = true is about held inputs: give a period, and leave continuous out")
         goals = [
             Lyapunov(**dict(_Goal.read(table, f"goals.{name}")), name=name)
             for name, table in (self.goals or {}).items()
@@ -41,5 +67,19 @@ class Settings(BarrierSection):
             setup.model,
             [*barriers, *goals, *setup.constraints],
             nominal=None if self.nominal is None else per_input(self.nominal, "nominal"),
+            period=setup.options["period"] if self.sampled else None,
+            uncertainty=None if unknown is None else Uncertainty(**dict(unknown)),
             **self.given("weights", "maximize", "minimize", "solver", "solver_options"),
         )
+
+    def _backups(self, setup: Setup) -> dict[str, dict[str, Any]]:
+        """The arguments of `BackupBarrier` for each limit that has a backup policy."""
+        if self.backup is None:
+            return {}
+        table = _Backup.read(self.backup, "backup")
+        shared = {"backup": per_input(table.input, "backup.input"), **table.given("horizon", "steps", "margin")}
+        terminal = per_limit(table.terminal, setup, "backup.terminal")
+        with place("backup.limits"):
+            names = list(setup.limits)
+            chosen = names if table.limits is None else [choice(name, names, "limit") for name in table.limits]
+        return {name: {**shared, "terminal": terminal[name]} for name in chosen}
