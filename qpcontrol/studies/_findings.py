@@ -29,6 +29,10 @@ class Claim:
         return cls(claim, published, computed, "qualitative" if holds else "differs", reason)
 
 
+#: Some claims, and the figures that go with them.
+Part = tuple[list[Claim], list[tuple[Picture, str]]]
+
+
 @dataclass(frozen=True)
 class Findings:
     """One paper's part of the report. `ours` lists the inputs that the authors do not give, and that we chose."""
@@ -37,3 +41,9 @@ class Findings:
     claims: list[Claim]
     figures: list[tuple[Picture, str]]
     ours: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of_parts(cls, citation: str, parts: list[Part], ours: list[str]) -> Findings:
+        """The findings of several parts, in their order."""
+        claims = [claim for found, _ in parts for claim in found]
+        return cls(citation, claims, [figure for _, drawn in parts for figure in drawn], ours)

@@ -123,14 +123,14 @@ def _shared(situation: Situation, scales: Scales, k: int) -> Array:
     """What all plans have in common in the period `k`."""
     period = situation.periods[0]
     head = situation.t + k * period, period, situation.margin, k == 0, k == situation.periods.size - 1
-    return np.concatenate([head, situation.parameters, scales.demands])
+    return np.concatenate([head, situation.parameters, scales.demands, [scales.cost]])
 
 
 def _branch_function(task: Task, stage: Stage) -> ca.Function:
     """From a plan's column and `_shared`: its column one period later, and each demand's scaled miss."""
     t, x, u, previous, period, p = arguments = task.rates.sx_in()
     cost, shortfall, margin, first, last = (ca.SX.sym(name) for name in ("cost", "short", "margin", "first", "last"))
-    scales = ca.SX.sym("scales", len(task.demands))
+    scales = ca.SX.sym("scales", len(task.demands) + 1)
     new, spent, values = stage.function(*arguments)
     ends = task.at_end(t + period, new, u, u, period, p)
     least: list[ca.SX] = [ca.SX(np.inf)] * len(task.demands)
@@ -147,7 +147,7 @@ def _branch_function(task: Task, stage: Stage) -> ca.Function:
     misses, room, missed = [ca.fmax(-value, 0) for value in least], ca.SX(np.inf), ca.SX(0)
     for demand, value, miss in zip(task.demands, least, misses, strict=True):
         if np.isfinite(demand.penalty):
-            spent += demand.penalty * miss
+            spent += demand.penalty * miss * scales[-1] * period
         else:
             missed += ca.if_else(miss > TOLERANCE, miss, 0)
         room = room if demand.degree is None else ca.fmin(room, value)
