@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qpcontrol.checks import Array
+from qpcontrol.constraints.robust import rows_under
 from qpcontrol.modeling.evaluate import evaluate_many
 from qpcontrol.modeling.model import Scope
 from qpcontrol.policies.base import Policy
@@ -63,8 +64,7 @@ class BarrierSets:
 
     def __init__(self, policy: Policy) -> None:
         scope = Scope(policy.model)
-        constraints = policy.constraints if isinstance(policy, SafetyFilter) else ()
-        rows = [row for item in constraints for row in item.rows(scope)]
+        rows = rows_under(scope, policy.constraints, policy.uncertainty)[1] if isinstance(policy, SafetyFilter) else []
         levels = [level.value for row in rows for level in (*row.levels, *row.premises)]
         self._function = scope.function(ca.vertcat(1, *levels), of=[scope.t, scope.x, scope.period])
         self._values = {name: policy.parameters.get(name, value) for name, value in scope.values.items()}

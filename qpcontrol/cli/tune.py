@@ -40,7 +40,7 @@ def command(
     from qpcontrol.scenario.study import Scenario
     from qpcontrol.scenario.tuning import tune_scenario
 
-    uncertainty = dict(map(_interval, vary or ()))
+    uncertainty = dict(map(_interval, vary)) if vary else None
     study = Scenario.load(scenario)
     target = out or Path(f"{Path(scenario).stem}-tuned.toml")
     require_folder(target.parent)
@@ -63,4 +63,4 @@ def command(
 def _interval(text: str) -> tuple[str, Any]:
     share = text.endswith("%")
     name, numbers = named_numbers(text.removesuffix("%"), 1 if share else 2, "--vary", "NAME=SHARE% or NAME=LOW:HIGH")
-    return name, numbers[0] / 100 if share else tuple(numbers)
+    return name, f"{numbers[0]}%" if share else tuple(numbers)

@@ -23,8 +23,8 @@ def verdict(found: FeasibilityMap) -> list[str]:
         percent(share(part, found.allowed)) for part in (found.feasible, found.safe, found.kernel)
     )
     lines = [
-        f"Over {across} and {up}, {found.allowed.sum():,} of {found.safe.size:,} cells keep the limits now. The step is "
-        f"feasible in {feasible} of those, and the closed loop stays safe from {safe}."
+        f"Over {across} and {up}, {found.allowed.sum():,} of {found.safe.size:,} cells keep the limits now. The step "
+        f"is feasible in {feasible} of those, and the closed loop stays safe from {safe}."
     ]
     if found.exact is None:
         lines.append(f"Some policy can stay safe from at least {kernel}: this is the viability kernel, by backup runs.")
@@ -62,9 +62,9 @@ def feasibility_page(scenario: Scenario, policy: str, found: FeasibilityMap) -> 
     )
     page.figure(plot_map(found, "kernel"), "The viability kernel, and the part of it that the policy gives away.")
     page.text(
-        "A cell is covered if it lies in the barriers' sets, and the run from it has no infeasible step and keeps every "
-        "limit. The rest of the kernel is given away. Backup runs show only that a cell can be kept safe for the run's "
-        "length; where none is found, a better input may still exist.",
+        "A cell is covered if it lies in the barriers' sets, and the run from it has no infeasible step and keeps "
+        "every limit. The rest of the kernel is given away. Backup runs show only that a cell can be kept safe for the "
+        "run's length; where none is found, a better input may still exist.",
         small=True,
     )
     if found.search is not None:

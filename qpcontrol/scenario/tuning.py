@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qpcontrol.analysis.comparison import Report
+from qpcontrol.analysis.comparison import Report, compare_loops
 from qpcontrol.analysis.tuning import Tuning, tune
 from qpcontrol.checks import choice
 from qpcontrol.errors import InputError
@@ -19,7 +19,7 @@ from qpcontrol.scenario.study import Scenario
 
 @dataclass(frozen=True, eq=False)
 class TunedScenario:
-    """The `scenario` with the new values, each policy's `Tuning`, the `keys` that changed in each table, and `notes`."""
+    """The `scenario` with the new values, each policy's `Tuning`, the `keys` that changed by policy, and `notes`."""
 
     scenario: Scenario
     tunings: dict[str, Tuning]
@@ -61,6 +61,11 @@ def tune_scenario(
         if tunings[name].improved:
             keys[name] = plan.keys(tunings[name].values)
             result = with_policy_keys(result, name, keys[name])
+            if limits := compare_loops({name: result.loop(name)}, result.start).dead_ends.get(name):
+                notes.append(
+                    f"{name}: the tuned run ends at a dead end, and breaks {', '.join(limits)} soon after; "
+                    "tune over a longer duration if what follows matters"
+                )
     for name, gains in _borrowed_gains(scenario).items():
         if _borrowed_gains(result)[name] != gains and gains is not None:
             keys[name] = {"gains": gains}

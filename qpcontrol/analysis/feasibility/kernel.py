@@ -82,8 +82,8 @@ def estimate_kernel(
     points: Points,
     known: Mask,
     candidates: Mask,
-    *,
     backups: Sequence[Policy],
+    *,
     quick: bool,
     seed: int,
 ) -> Mask:

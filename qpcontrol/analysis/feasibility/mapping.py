@@ -15,7 +15,7 @@ from qpcontrol.analysis.feasibility.kernel import estimate_kernel, run_points
 from qpcontrol.analysis.feasibility.plane import Axis, choose_axes, grid, parameters_of, state_indices
 from qpcontrol.analysis.feasibility.region import region_of
 from qpcontrol.analysis.feasibility.search import Search, search_region, with_ranges
-from qpcontrol.analysis.feasibility.verdicts import verdicts
+from qpcontrol.analysis.feasibility.verdicts import in_bulk, verdicts
 from qpcontrol.analysis.points import BarrierSets, Mask, Points, within_limits
 from qpcontrol.checks import Array, count
 from qpcontrol.errors import InputError, place
@@ -216,8 +216,8 @@ def feasibility_map(
     worst = np.argmax(list(runs.violation.values()), axis=0)
 
     report("viability kernel", 0.6)
-    settings = {"backups": backups, "quick": runs.route == "compiled", "seed": seed}
-    estimate = estimate_kernel(loop, options, points, safe, spread(True, allowed), **settings)  # type: ignore[arg-type]
+    quick = runs.route == "compiled"
+    estimate = estimate_kernel(loop, options, points, safe, spread(True, allowed), backups, quick=quick, seed=seed)
     formula = None if exact is None else exact(loop, points[allowed])
 
     report("search", 0.9)
@@ -250,10 +250,10 @@ def _default_size(loop: Loop, compiled: bool) -> int:
     """The grid for which the runs take about the same work whatever the policy."""
     policy = loop.policy
     if not compiled:
-        steps = 1e5 if policy.law is not None or isinstance(policy, SafetyFilter) else 3e3
+        steps = 1e5 if policy.law is not None or in_bulk(policy) else 3e4 if isinstance(policy, SafetyFilter) else 3e3
     elif policy.law is None and isinstance(policy, SafetyFilter):
         steps = 4e7 / (len(policy.layout.names) + len(policy.layout.inputs)) ** 1.5
     else:
-        steps = 8e7
+        steps = 8e7 / max(1, policy.law.output.n_instructions() / 500 if policy.law else 1)
     size = int(math.sqrt(steps / loop.stops.size))
     return max(4, size) if size < 20 else min(200, size // 10 * 10)

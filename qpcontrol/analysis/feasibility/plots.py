@@ -38,7 +38,7 @@ def plot_map(found: FeasibilityMap, view: str) -> Picture:
             codes[cells] = code
         colours = ListedColormap([colour for _, colour, _ in layers])
         panel.pcolormesh(*edges, np.ma.masked_invalid(codes), cmap=colours, vmin=-0.5, vmax=len(layers) - 0.5)
-        handles = [Patch(color=c, label=label(name, 44)) for k, (name, c, _) in enumerate(layers) if (codes == k).any()]
+        handles = [Patch(color=c, label=label(name, 72)) for k, (name, c, _) in enumerate(layers) if (codes == k).any()]
     if view in ("now", "margin"):
         handles += _outline(panel, found, found.allowed, "edge of the limits", DANGER, "--")
         if (found.in_sets != found.allowed).any():
@@ -56,7 +56,8 @@ def plot_map(found: FeasibilityMap, view: str) -> Picture:
         ruler.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0.0:,.10g}"))
     panel.grid(False)
     if handles:
-        picture.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        columns = 1 if max(len(str(handle.get_label())) for handle in handles) > 36 else 2
+        picture.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
     return picture
 
 

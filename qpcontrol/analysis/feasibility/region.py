@@ -58,6 +58,11 @@ def region_of(loop: Loop, x: Array) -> Region:
     span = np.where(most - least > 1e-6 * np.abs(x), most - least, np.where(x == 0, 1.0, np.abs(x)))
     lower, upper = np.where(populations, 0.0, least - span), most + np.where(populations, np.maximum(most, span), span)
 
+    ranking = _ranking(scope, margins)
+    if len(pair := list(ranking[:2])) == 2 and margins and _is_round(scope, margins[0], pair, lower, upper, values):
+        middle = (least + most)[pair] / 2
+        lower[pair], upper[pair] = middle - 0.7 * span[pair].max(), middle + 0.7 * span[pair].max()
+
     margin = ca.SX(ca.vertcat(*(scope.at_rest(item) for item in margins)))
     function = scope.function(ca.vertcat(1, margin), of=[scope.t, scope.x])
     for k in _states_in(scope, margin):
@@ -76,20 +81,30 @@ def region_of(loop: Loop, x: Array) -> Region:
     pools = [sorted(pool, key=lambda k: (k in used, -x[k])) for pool in _pools(scope, populations, upper, values)]
     for pool in pools:
         upper[pool] = np.minimum(upper[pool], x[pool].sum() or np.inf)
-    return Region(x, lower, upper, tuple(map(tuple, pools)), _ranking(scope, margins))
+    # Where populations only leak away, as in an epidemic with no state for the recovered, their total bounds each.
+    if not pools and populations.sum() > 1 and (np.diff(path[:, populations].sum(axis=1)) < 0).all():
+        free = populations & ~np.isin(np.arange(x.size), _states_in(scope, margin))
+        upper[free] = np.minimum(upper[free], x[populations].sum() or np.inf)
+    return Region(x, lower, upper, tuple(map(tuple, pools)), ranking)
 
 
 def _reference(loop: Loop, x: Array) -> tuple[Array, list[ca.SX]]:
-    """The states along the run, and the limits' margins with the one that was nearest to breaking first."""
+    """The states along the run, and the limits' margins, the one that makes the most telling map first.
+
+    That is a limit with a shape, in several states; then one that is no running total; then the nearest to breaking.
+    """
     margins = {limit.name: gauge.margin for limit, gauge in zip(loop.gauges.limits, loop.gauges.gauges, strict=True)}
     try:
         run = run_loop(loop, x)
     except SimulationError:
         return x[None, :], list(margins.values())
     path = np.column_stack([run[name] for name in loop.model.states])
-    # A limit that only ever comes nearer, such as a total, makes a duller map than one that the state moves about.
-    order = sorted(margins, key=lambda name: (_only_nears(run.limits[name].value), -round(run.limits[name].excess, 2)))
-    return path, [margins[name] for name in order]
+
+    def dullness(name: str) -> tuple[bool, bool, float]:
+        record, alone = run.limits[name], len(_states_in(loop.gauges.scope, margins[name])) < 2
+        return alone, _only_nears(record.value), -round(record.excess, 2)
+
+    return path, [margins[name] for name in sorted(margins, key=dullness)]
 
 
 def _only_nears(values: Array) -> bool:
@@ -106,11 +121,27 @@ def _ranking(scope: Scope, margins: list[ca.SX]) -> tuple[int, ...]:
     for margin in margins:
         value = scope.at_rest(margin)
         for _ in range(4):
-            found += _states_in(scope, value)
+            # The first is drawn upward, so a pair such as x, y is turned round.
+            states = _states_in(scope, value)
+            found += states if found else [*states[1::-1], *states[2:]]
             if len(set(found)) >= 2:
                 break
             value = time_derivative(scope, value)
     return tuple(dict.fromkeys([*found, *range(scope.x.numel())]))
+
+
+def _is_round(scope: Scope, margin: ca.SX, pair: list[int], lower: Array, upper: Array, values: list[float]) -> bool:
+    """Whether the margin depends on two states only through a distance, so that they deserve equal scales.
+
+    Its gradient then turns from place to place, and everywhere changes along its own direction.
+    """
+    plane = scope.x[pair]
+    bend, slope = ca.hessian(scope.at_rest(margin), plane)
+    function = scope.function(slope / ca.norm_2(slope), bend @ slope, ca.norm_fro(bend) * ca.norm_2(slope))
+    x = np.random.default_rng(0).uniform(lower, upper, (8, lower.size))
+    along, change, size = evaluate_many(function, len(x), 0.0, x, scope.model.rest, values)
+    across = along[:, 0] * change[:, 1] - along[:, 1] * change[:, 0]
+    return bool((np.abs(across) <= 1e-9 * size[:, 0]).all() and np.ptp(np.abs(along[:, 0])) > 1e-3)
 
 
 def _pools(scope: Scope, populations: Mask, sizes: Array, values: list[float]) -> list[list[int]]:

@@ -36,21 +36,21 @@ class Verdicts:
 
 def in_bulk(policy: Policy) -> bool:
     """Whether the policy's problem is a formula, so that many points cost little."""
-    return isinstance(policy, SafetyFilter)
+    return isinstance(policy, SafetyFilter) and policy.watch is None
 
 
 def verdicts(loop: Loop, t: Any, points: Points) -> Verdicts:
     """The policy's first step at `points`, which are states of its own model, at the time or times `t`."""
     policy, times = loop.policy, np.broadcast_to(t, len(points))
-    margin, conflict = np.full(len(points), np.nan), [()] * len(points)
-    found = Verdicts(margin, conflict)  # type: ignore[arg-type]
-    unsettled = range(len(points)) if not in_bulk(policy) else []
+    margin = np.full(len(points), np.nan)
+    found = Verdicts(margin, [()] * len(points))
+    unsettled = [] if in_bulk(policy) else list(range(len(points)))
     if isinstance(policy, SafetyFilter) and in_bulk(policy):
         size = max(1, BATCH // max(1, len(policy.layout.names) * len(policy.layout.inputs)))
         for first in range(0, len(points), size):
             part = slice(first, first + size)
             margin[part], found.conflict[part], left = _batch(loop, policy, times[part], points[part])
-            unsettled = [*unsettled, *(first + left)]
+            unsettled += (first + left).tolist()
     for k in unsettled:
         margin[k], found.conflict[k] = one_verdict(loop, times[k], points[k : k + 1])
     return found

@@ -18,7 +18,7 @@ ALL_CORNERS = 5
 
 
 def intervals(plant: Model, x: Array, uncertainty: Any) -> dict[str, tuple[float, float]]:
-    """Checked intervals by name. Each is given as `(low, high)`, or as a share of the value to either side."""
+    """Checked intervals by name. Each is given as `(low, high)`, or as a share to either side, like `"20%"`."""
     if not isinstance(uncertainty, Mapping):
         raise InputError(
             f"the uncertainty must be a mapping such as {{'beta': (0.3, 0.4)}}, got {shorten(uncertainty)}"
@@ -30,12 +30,19 @@ def intervals(plant: Model, x: Array, uncertainty: Any) -> dict[str, tuple[float
             if isinstance(given, list | tuple) and len(given) == 2:
                 low, high = number(given[0], "its lower end"), number(given[1], "its upper end")
             else:
-                reach = number(given, "a share, if it is not (low, high),") * abs(value)
+                reach = _share(given) * abs(value)
                 low, high = value - reach, value + reach
             if not 0 < high - low < np.inf:
                 raise InputError(f"it must run from a lower to a higher value, got {low:g} to {high:g}")
         result[name] = low, high
     return result
+
+
+def _share(given: Any) -> float:
+    try:
+        return float(given.strip()[:-1] if isinstance(given, str) and given.strip().endswith("%") else "") / 100
+    except ValueError:
+        raise InputError(f"expected (low, high) or a share such as '20%', got {shorten(given)}") from None
 
 
 def draw_cases(

@@ -102,9 +102,9 @@ def tune(
 
     Args:
         knobs: The parameters to search; by default every linear gain.
-        uncertainty: For parameters of the plant and states at the start, `(low, high)` or a share to either side. The
-            policy must then be safe on the plant as it is, at the box's corners and at `draws` points inside it, and
-            the mean cost is made least.
+        uncertainty: For parameters of the plant and states at the start, `(low, high)` or a share such as `"20%"`; by
+            default a robust filter's own uncertain parameters. The policy must then be safe on the plant as it is, at
+            the box's corners and at `draws` points inside it, and the mean cost is made least.
         candidates: How many to try: by default 4,000 if runs compile, and else 120.
         max_switches: A run with more switches counts as a fault.
         realize: Builds the policy that is verified and returned, where `policy` only stands in for it in the search.
@@ -118,7 +118,10 @@ def tune(
     seed, draws = count(seed, "seed", 2**32, 0), count(draws, "draws", 10_000, 0)
     candidates = None if candidates is None else count(candidates, "candidates", 10**6, 4)
     most = np.inf if max_switches is None else count(max_switches, "max_switches", 10**9, 0)
-    box, random = intervals(model, start, {} if uncertainty is None else uncertainty), np.random.default_rng(seed)
+    box, random = (
+        intervals(model, start, _own_uncertainty(loop) if uncertainty is None else uncertainty),
+        np.random.default_rng(seed),
+    )
     cases, build = draw_cases(model, start, box, draws, random, corners=True), realize or loop.policy.with_parameters
     exact = options | {"substeps": None, "tolerance": min(options.get("tolerance", 1e-6), 1e-8)}
 
@@ -146,6 +149,18 @@ def tune(
     unseen = draw_cases(model, start, box, fresh, random, corners=False)
     unsafe = _over_cases(model, chosen, unseen, exact)[0] if box else 0
     return Tuning(chosen, values, before, after, len(trials), box, fresh, unsafe)
+
+
+def _own_uncertainty(loop: Loop) -> dict[str, Any]:
+    """The intervals that a robust filter allows for, where the plant has those parameters."""
+    policy, found = loop.policy, {}
+    for name in loop.model.parameters:
+        if (share := policy.parameters.get(f"{name}.share")) is not None:
+            ends = sorted(policy.parameters[name] * (1 + side * share) for side in (-1, 1))
+        else:
+            ends = [policy.parameters.get(f"{name}.{end}", 0.0) for end in ("lowest", "highest")]
+        found |= {name: ends} if ends[0] < ends[1] else {}
+    return found
 
 
 def _checked(loop: Loop, knobs: Any) -> list[Knob]:
