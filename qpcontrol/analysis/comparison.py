@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qpcontrol.checks import Array
+from qpcontrol.display import html_table
 from qpcontrol.errors import InputError, QpcontrolError, SimulationError
 from qpcontrol.modeling.model import Model
 from qpcontrol.policies.base import Policy
 from qpcontrol.policies.predictive.optimum import Optimum
 from qpcontrol.simulation.loop import Loop, closed_loop
-from qpcontrol.simulation.run import Run
+from qpcontrol.simulation.run import Run, limits_in_words
 from qpcontrol.simulation.single import run_loop
 
 if TYPE_CHECKING:
@@ -95,6 +96,17 @@ class Comparison:
     def __repr__(self) -> str:
         lines = [f"{name}: {self[name]!r}" for name in self.ranking]
         return "\n".join(lines + [f"{name} failed: {error}" for name, error in self.errors.items()])
+
+    def _repr_html_(self) -> str:
+        rows: list[list[Any]] = []
+        for name in self.ranking:
+            run, gap = self[name], self.gap(name)
+            limits = limits_in_words(run) + ", but ends at a dead end" * (name in self.dead_ends)
+            above = ["" if gap is None else f"{100 * gap:+.3g} %"] * (self.reference is not None)
+            rows.append([name, limits, run.cost, *above, run.switches, run.infeasible_steps])
+        header = ["policy", "limits", "cost", *["gap"] * (self.reference is not None), "switches", "infeasible steps"]
+        notes = [f"{name}: {note}" for name in self.ranking for note in self[name].notes]
+        return html_table(header, rows, notes + [f"{name} did not run: {error}" for name, error in self.errors.items()])
 
 
 def compare(

@@ -42,7 +42,7 @@ def export_c(
     _require_one_problem(policy)
     model, layout = policy.model, policy.layout
     t, x, previous = ca.SX.sym("t"), ca.SX.sym("x", len(model.states)), ca.SX.sym("previous", len(model.inputs))
-    problem = _problem(policy, t, x, previous, policy.period if period is None else positive(period, "period"))
+    problem = _problem(policy, t, x, previous, None if period is None else positive(period, "period"))
     given, has_nominal = ca.SX.sym("given", len(model.inputs)), ca.SX.sym("has_nominal")
     nominal = ca.if_else(has_nominal, given, problem.nominal)
     posed = SymbolicProblem(layout, problem.matrix, problem.minimum, nominal, problem.cost, problem.slack_unit)
@@ -78,6 +78,11 @@ def export_c(
 def _require_one_problem(policy: Any) -> None:
     if type(policy) is not SafetyFilter:
         raise InputError(f"only a SafetyFilter can be exported as C, got a {type(policy).__name__}")
+    if policy.period is not None:
+        raise InputError(
+            "a filter with period= checks each held input by simulation, which the C code does not do; "
+            "export the filter without it, and leave room in its limits for the time between samples"
+        )
 
 
 def _problem(policy: SafetyFilter, t: ca.SX, x: ca.SX, previous: ca.SX, period: float | None) -> SymbolicProblem:

@@ -135,7 +135,9 @@ class Scenario:
         if name not in self._built:
             section = self.policies[choice(name, list(self.policies), "policy")]
             options = self.options | section.given(*Timing.model_fields)
-            listed = getattr(section, "limits", None) or ()
+            with place(f"{self.name}: policies.{name}: limits"):
+                known = [*self.limits, *self.safeguards]
+                listed = [choice(key, known, "limit") for key in getattr(section, "limits", None) or ()]
             limits = self.limits | {key: limit for key, limit in self.safeguards.items() if key in listed}
             setup = Setup(self.model, self.plant, self.start, limits, self.constraints, options, self.policies)
             with place(f"{self.name}: policies.{name}"):

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from qpcontrol.checks import Array
+from qpcontrol.display import html_table
 from qpcontrol.errors import InputError
 from qpcontrol.files import PathLike, write_csv
 from qpcontrol.modeling.evaluate import evaluate_many
@@ -22,6 +23,8 @@ from qpcontrol.simulation.path import Path, Signal
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,10 +193,17 @@ class Run:
         return load_run(path)
 
     def __repr__(self) -> str:
-        broken = [f"{name} broken by {100 * excess:.3g} %" for name, excess in self.violation.items() if excess]
-        verdict = ", ".join(broken) or ("limits kept" if self.limits else "no limits")
+        verdict = limits_in_words(self)
         steps = f"{self.infeasible_steps} infeasible steps" + f", {self.failed_steps} failed" * bool(self.failed_steps)
         return f"Run(t = {self.t[0]:g} to {self.t[-1]:g}, cost {self.cost:.6g}, {verdict}, {steps}, {self.route})"
+
+    def _repr_html_(self) -> str:
+        names = [*self.states[:_MOST_ROWS], *self.inputs[:_MOST_ROWS]]
+        rows = [[name, self[name][0], -self.peak(f"-{name}"), self.peak(name), self.final(name)] for name in names]
+        hidden = len(self.states) + len(self.inputs) - len(names)
+        notes = [f"{hidden} more states and inputs are not shown."] * bool(hidden)
+        summary = f"From t = {self.t[0]:g} to {self.t[-1]:g}: {limits_in_words(self)}, at a cost of {self.cost:.4g}."
+        return html_table(("", "first", "least", "peak", "final"), rows, [*notes, summary, *self.notes])
 
     @cached_property
     def _rows(self) -> Array:
@@ -207,3 +217,14 @@ class Run:
         symbols = {**self.parameters, "t": time, **dict(zip(columns, ca.vertsplit(row), strict=True))}
         function = ca.Function("f", [time, row], [ca.densify(as_expression(name).bind(symbols))])
         return lambda t, rows: evaluate_many(function, t.size, t[:, None], rows)[0]
+
+
+def limits_in_words(run: Run) -> str:
+    """Which limits a run broke, worst first: by a share of the bound, or by an amount where the bound is zero."""
+    worst = sorted((pair for pair in run.violation.items() if pair[1]), key=lambda pair: -pair[1])
+    broken = [
+        f"{name} broken by " + (f"{100 * by:.3g} %" if run.limits[name].bound.any() else f"{by:.3g}")
+        for name, by in worst[:3]
+    ]
+    more = f" and {len(worst) - 3} more" * (len(worst) > 3)
+    return ", ".join(broken) + more or ("limits kept" if run.limits else "no limits")

@@ -110,6 +110,19 @@ def test_the_built_in_filters(build, name, low, high):
     assert 0 < seen["infeasible"] < 100
 
 
+@pytest.mark.parametrize("inputs", [{"u": (-1, 1)}, {"u": (-1, 1), "w": (-0.2, 0.2)}])
+@pytest.mark.parametrize("kind", ["backup", "robust", "decay"])
+def test_backup_robust_and_optimal_decay_barriers(build, kind, inputs):
+    model = qc.Model({"p": "v", "v": " + ".join(inputs) + " - drag*v"}, inputs, {"drag": 0.1})
+    barrier, options = {
+        "backup": (qc.BackupBarrier("p <= 1", {"u": -1}, 2, steps=4), {}),
+        "robust": (qc.Barrier("p <= 1"), {"uncertainty": qc.Uncertainty(parameters={"drag": "20%"}, input_error=0.05)}),
+        "decay": (qc.Barrier("p <= 1", slack="decay"), {}),
+    }[kind]
+    policy = qc.SafetyFilter(model, [barrier], nominal={"u": 1}, **options)
+    assert len(agree(policy, build(policy), np.random.default_rng(5).uniform([-1, -1], [1.2, 2], (40, 2)))) > 1
+
+
 @pytest.mark.parametrize("inputs", [{"u": (-1, 1)}, {"u": (-1, 1), "v": (0.5, 2)}])
 def test_time_nominal_rate_limit_and_changed_parameters(build, inputs):
     model = qc.Model({"x": " + ".join(inputs) + " + push*sin(t)"}, inputs, {"push": qc.Table([0, 3], [0.2, -0.4])})
@@ -156,6 +169,7 @@ def test_what_the_export_would_not_reproduce_is_refused(tmp_path):
 
     refused = {
         "only a SafetyFilter": qc.MPC(cases.sir(), ["I <= 2e5"]),
+        "between samples": cases.filter_a(period=1),
         "got a Custom": Custom(cases.sir()),
         "soft constraint": free_rows([EXACT], BOX, maximize="p"),
         "give weights": free_rows([HARD], {"p": (0, 1e-4), "q": (0, 1e4)}),

@@ -71,17 +71,17 @@ def test_gymnasiums_own_environment_and_checker():
     from gymnasium.utils.env_checker import check_env
 
     model = qc.Model({"position": "speed", "speed": "0.0015*u - 0.0025*cos(3*position)"}, {"u": (-1, 1)})
-    policy = qc.SafetyFilter(model, [qc.Barrier("speed <= 0.02", 0.05), qc.Barrier("speed >= -0.02", 0.05)])
+    policy = qc.SafetyFilter(model, [qc.Barrier("position >= -0.9", gains=0.1)])
 
-    def top_speed(env):
-        observation, speeds = env.reset(seed=0)[0], []
+    def leftmost(env):
+        observation, places = env.reset(seed=0)[0], []
         for _ in range(200):
             observation = env.step(np.sign(observation[1:]))[0]
-            speeds.append(abs(observation[1]))
-        return max(speeds)
+            places.append(observation[0])
+        return min(places)
 
     env = interop.FilterActions(gymnasium.make("MountainCarContinuous-v0"), policy, period=1)
-    assert top_speed(env) <= 0.02 < top_speed(env.env)
+    assert leftmost(env) >= -0.9 > leftmost(env.env)
     check_env(env, skip_render_check=True)
     assert isinstance(gymnasium.make(env.spec), interop.FilterActions)
 

@@ -1,0 +1,77 @@
+"""The built-in scenarios beyond epidemics, against what follows from their equations."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_continuous_are
+
+import qpcontrol as qc
+from qpcontrol.scenario.robots import swapping_robots
+
+
+def test_only_the_barrier_that_knows_the_braking_limit_keeps_the_headway():
+    scenario = qc.Scenario.load("cruise")
+    aware, blind = scenario.run("cbf"), scenario.run("cbf-headway")
+    assert list(aware.limits) == ["headway"]
+    assert aware.safe
+    assert aware.infeasible_steps == 0
+    assert aware.peak("speed") > 23
+    assert (aware.final("speed"), aware.final("gap")) == pytest.approx((13.89, 1.8 * 13.89), rel=5e-3)
+    assert blind.infeasible_steps > 0
+    assert (blind["gap"] < 1.8 * blind["speed"]).any()
+
+
+def test_the_unicycle_steers_round_what_it_would_hit():
+    scenario = qc.Scenario.load("unicycle")
+    run = scenario.run("cbf")
+    assert run.safe
+    assert np.hypot(run.final("x") - 10, run.final("y")) < 0.1
+    # Unfiltered, it drives along y = 0, which passes 0.4 from the centre of a rock of radius 1.
+    assert scenario.run("unfiltered").violation == pytest.approx(
+        {"rock": 0.6, "pond": 0, "tree": 0, "pace": 0}, abs=1e-4
+    )
+
+
+def test_the_integrators_rival_is_the_optimal_regulator_and_the_barrier_has_degree_four():
+    scenario = qc.Scenario.load("integrators")
+    gains = solve_continuous_are(np.eye(4, k=1), np.eye(4)[:, 3:], np.diag([1.0, 0, 0, 0]), 1)[3]
+    error = np.array([-0.3, 0.1, 0.05, 0.1])
+    x = np.add(error, [0.95, 0, 0, 0])
+    assert scenario.policy("regulator")(x) == pytest.approx([-gains @ error], abs=1e-6)
+    bound = 1.5**4 - np.poly([-1.5] * 4)[:0:-1] @ x
+    assert -2 < bound < -gains @ error
+    assert scenario.policy("cbf")(x) == pytest.approx([bound])
+    assert scenario.run("cbf").safe
+    assert not scenario.run("regulator").safe
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_robots_swap_places_without_touching(count):
+    scenario = swapping_robots(count)
+    run = scenario.run("cbf")
+    places = np.array([run[name] for name in run.states]).reshape(count, 2, -1)
+    assert min(np.hypot(*(a - b)).min() for a, b in itertools.combinations(places, 2)) >= 1
+    assert places[:, :, -1].ravel() == pytest.approx(-scenario.start, abs=0.02)
+
+
+def test_the_built_in_robots_are_four_of_them():
+    assert qc.Scenario.load("robots").tables == swapping_robots(4).tables
+    with pytest.raises(qc.InputError, match="from 2 to 100"):
+        swapping_robots(1)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"safeguards.stopping": "gapp >= 0"}, "safeguards.stopping.*did you mean 'gap'"),
+        ({"safeguards.headway": "gap >= 0"}, "two constraints are named 'headway'"),
+        ({"plot.paths": [["gap", "sped"]]}, "plot.paths.*did you mean 'speed'"),
+        ({"plot.paths": [["gap"]]}, "two different states"),
+        ({"plot.radius": -1}, "plot.radius"),
+        ({"policies.cbf.limits": ["stoping"]}, "did you mean 'stopping'"),
+    ],
+)
+def test_a_slip_in_safeguards_or_plot_is_named(values, message):
+    with pytest.raises(qc.InputError, match=message):
+        qc.Scenario.load("cruise").with_values(values).policy("cbf")
