@@ -87,7 +87,7 @@ class Comparison:
 
 
 def as_expression(source: Any) -> Expression:
-    """An `Expression` from text, a number, a `Table`, SX, or a function whose arguments are named for what they take."""
+    """An `Expression` from text, a number, a `Table`, SX, or a function whose arguments carry the names."""
     if isinstance(source, Expression):
         return source
     if isinstance(source, str):

@@ -59,10 +59,11 @@ class Binding:
     """A kernel with its arrays. `run()` executes it, and lets other Python threads go on meanwhile."""
 
     def __init__(self, code: Code, arrays: Mapping[str, Any]) -> None:
-        self._keep = code, arrays
         self.function = code.function
         self.table = np.array([address_of(arrays[name]) for name in code.names], dtype=np.uintp)
         self.run: Callable[[], None] = partial(code.function, ctypes.c_void_p(address_of(self.table)))
+        # `run` may outlive the binding, so it holds all that the kernel touches.
+        vars(self.run)["uses"] = code, dict(arrays), self.table
 
 
 class Code:

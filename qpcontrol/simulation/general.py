@@ -112,8 +112,8 @@ class _Runner:
         inputs = np.broadcast_to(applied, (*states.shape[:2], applied.shape[2]))
         t, x, u, previous, status, messages = zip(*self.log, strict=True)
         said = {k: message for k, message in enumerate(messages) if message}
-        arrays = (np.array(column) for column in (t, x, u, previous, status))
-        decisions = Decisions(self.loop.decision_times, *arrays, period=self.loop.hold, messages=said)
+        arrays = np.array(t), np.array(x), np.array(u), np.array(previous), np.array(status)
+        decisions = Decisions(self.loop.decision_times, *arrays, self.loop.hold, said)
         path = Path(np.array(self.edges), np.concatenate([states, inputs], axis=2), self.x.size)
         return Trace(path, decisions, float(np.mean(self.seconds)))
 

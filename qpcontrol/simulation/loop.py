@@ -15,6 +15,7 @@ from qpcontrol.errors import InputError, place, shorten
 from qpcontrol.estimation.base import Estimator
 from qpcontrol.estimation.predictor import Predictor
 from qpcontrol.estimation.sensor import Sensor
+from qpcontrol.modeling.expression import as_expression
 from qpcontrol.modeling.model import Model, Scope
 from qpcontrol.policies.base import Policy
 from qpcontrol.policies.predictive.task import running_cost
@@ -42,6 +43,11 @@ class Gauges:
         self.limits = limits
         self.gauges = [limit.gauge(self.scope) for limit in limits]
         self.cost: ca.SX = running_cost(self.scope, cost)
+        self._sources = model, limits, None if cost is None else as_expression(cost)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Symbols do not pickle, so they are derived anew.
+        return Gauges, self._sources
 
 
 @dataclass(frozen=True, eq=False)

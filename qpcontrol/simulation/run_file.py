@@ -39,8 +39,9 @@ def load_run(path: PathLike) -> Run:
         limits = zip(header["limits"].items(), arrays["limits"], strict=True)
         messages = {int(index): text for index, text in header["messages"].items()}
         decisions = {name: arrays[f"decision_{name}"] for name in _DECISIONS}
+        header |= {name: tuple(header[name]) for name in _TUPLES}
         return Run(
-            **{name: header[name] for name in _PLAIN} | {name: tuple(header[name]) for name in _TUPLES},
+            **{name: header[name] for name in _PLAIN + _TUPLES},
             t=arrays["t"],
             path=Path(arrays["edges"], arrays["nodes"], size),
             limits={name: LimitRecord(**fields, value=value, bound=bound) for (name, fields), (value, bound) in limits},

@@ -122,7 +122,8 @@ class Runs:
         return pd.DataFrame(columns | {"safe": self.safe, "failed": self.failed}).rename_axis("member")
 
     def __repr__(self) -> str:
-        counts = f"{int(self.safe.sum()):,} kept every limit, {np.count_nonzero(self.infeasible_steps):,} had infeasible steps"
+        infeasible = np.count_nonzero(self.infeasible_steps)
+        counts = f"{int(self.safe.sum()):,} kept every limit, {infeasible:,} had infeasible steps"
         failed = f", {len(self.errors):,} failed" * bool(self.errors)
         return f"Runs({len(self):,} members, {counts}{failed}, {self.route})"
 

@@ -62,7 +62,7 @@ class Planner:
         return sorted(guesses, key=lambda guess: (self._shortfall(situation, guess), guess.cost))
 
     def plan(self, situation: Situation, guess: Plan, blocks: tuple[int, ...], *, elastic: bool = False) -> Plan | None:
-        """A locally optimal plan from `guess`, or None. If `elastic`, hard limits may give way, as little as they can."""
+        """A locally optimal plan from `guess`, or None. If `elastic`, hard limits give way as little as they can."""
         while True:
             assert self._scheme is not None
             key = self._scheme, blocks, elastic

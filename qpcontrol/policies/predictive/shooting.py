@@ -30,8 +30,10 @@ _SQP = {
         "print_header": False,
         "print_info": False,
     },
-    **{"max_iter": 8, "tol_pr": 1e-7, "tol_du": 1e-6},
-    **{"print_header": False, "print_iteration": False, "print_status": False},
+    "max_iter": 8,
+    "tol_pr": 1e-7,
+    "tol_du": 1e-6,
+    **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
 }
 
 
@@ -47,7 +49,7 @@ class Scales:
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """What a plan starts from. `periods` has the length of each period, and `margin` is the limits' relative back-off."""
+    """What a plan starts from. `periods` has the length of each period; `margin` is the limits' relative back-off."""
 
     t: float
     x: Array

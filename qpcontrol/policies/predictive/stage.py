@@ -79,4 +79,5 @@ def build_stage(task: Task, scheme: Scheme) -> Stage:
                     conditions.append((k, late[k] - third * late_rate[k], False, False))
     outputs = [states[-1][:size], states[-1][size], ca.SX(ca.vertcat(*(c[1] for c in conditions)))]
     function = ca.Function("stage", arguments, [ca.densify(output) for output in outputs], {"cse": True})
-    return Stage(function, *(tuple(c[column] for c in conditions) for column in (0, 2, 3)))
+    settled, implied = (tuple(bool(c[column]) for c in conditions) for column in (2, 3))
+    return Stage(function, tuple(c[0] for c in conditions), settled, implied)

@@ -69,7 +69,7 @@ class Member:
 
     def remembered(self, t: ca.SX, view: ca.SX) -> ca.SX:
         """The memory after the policy has seen `view`."""
-        update = self.design.law and self.design.law.update
+        update = self.design.law.update if self.design.law else None
         return self.memory if update is None else update(t, view, self.memory, self.parameters)
 
     def bounded(self, u: ca.SX) -> ca.SX:

@@ -62,9 +62,9 @@ class Peaks:
                     self._include(x, [self._formulas(stride.time(fraction), x, u, values)], where)
 
     def _include(self, x: ca.SX, samples: Sequence[ca.SX], where: ca.SX) -> None:
-        others = reduce(
-            lambda top, new: ca.if_else(ca.ne(new, ca.fmin(new, np.inf)), new, higher(top, new)), samples, self._others
-        )
+        others = self._others
+        for sample in samples:
+            others = ca.if_else(ca.logic_or(sample <= 0, sample > 0), higher(others, sample), np.nan)
         self._member.k.set((self._states, higher(self._states, x)), (self._others, others), where=where)
 
 

@@ -1,0 +1,62 @@
+"""The shape of the package: what it loads, which way its imports point, and its public names."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qpcontrol as qc
+
+ROOT = Path(qc.__file__).parent
+#: A part may import only those before it.
+LAYERS = (
+    "errors checks files archive drawing display modeling qp native constraints policies estimation simulation "
+    "analysis interop epidemics scenario report studies cli __main__"
+)
+PUBLIC = (
+    "BackupBarrier Barrier Comparison Funnel InfeasibleError InputConstraint InputError KalmanFilter Limit Lyapunov "
+    "MPC Model Optimum Predictor QpcontrolError RateLimit Run Runs SafetyFilter SafetyWarning Scenario Schedule Sensor "
+    "SimulationError SolverError Step SwitchedMPC Table TimeOptimal Uncertainty compare epidemics interop simulate "
+    "simulate_many"
+)
+
+
+def imported_parts(file):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = (f"{prefix}{alias.name}".split(".") for alias in node.names)
+            yield from (name[1] for name in names if name[0] == "qpcontrol" and len(name) > 1)
+
+
+def test_imports_point_one_way():
+    rank = {name: k for k, name in enumerate(LAYERS.split())}
+    files = {file: file.relative_to(ROOT).parts[0].removesuffix(".py") for file in ROOT.rglob("*.py")}
+    upward = [
+        f"{file.relative_to(ROOT)} imports {part}"
+        for file, own in files.items()
+        for part in (imported_parts(file) if own != "__init__" else ())
+        if rank[part] > rank[own]
+    ]
+    assert upward == []
+
+
+def test_the_public_names():
+    assert qc.__all__ == PUBLIC.split()
+    assert [name for name in qc.__all__ if not getattr(qc, name).__doc__] == []
+    assert (ROOT / "py.typed").exists()
+
+
+@pytest.mark.parametrize(
+    ("program", "unwanted"),
+    [
+        ("from qpcontrol import Barrier, Model, SafetyFilter, simulate", {"cvxpy", "pandas", "matplotlib"}),
+        ("from qpcontrol.cli import main; main(['--help'])", {"cvxpy", "pandas", "matplotlib", "casadi", "scipy"}),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(program, unwanted):
+    report = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); "
+    done = subprocess.run([sys.executable, "-c", report + program], capture_output=True, text=True, check=True)
+    assert {"qpcontrol", *unwanted} & set(done.stdout.splitlines()[-1].split()) == {"qpcontrol"}
