@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from qpcontrol.checks import Array, number, positive
-from qpcontrol.constraints.limit import as_limits
+from qpcontrol.checks import Array, positive
+from qpcontrol.constraints.limit import Limit, as_limits
 from qpcontrol.epidemics.sir_control._curves import gain_from_waiting, peak
 from qpcontrol.epidemics.sir_control._form import TINY, NotSirError, SirForm, sir_form
 from qpcontrol.errors import InputError
@@ -18,6 +18,7 @@ from qpcontrol.modeling.evaluate import evaluate_many
 from qpcontrol.modeling.model import Model, Scope
 from qpcontrol.policies.base import Decisions, Law, Policy, Step
 from qpcontrol.qp.symbolic import FAILED, INFEASIBLE, all_finite
+from qpcontrol.simulation.effort import INTERVENES
 
 WAITING, SLIDING, PUSHING, RELEASED = range(4)
 # The next four are shares of the ceiling.
@@ -70,6 +71,9 @@ class TimeOptimalLaw(Policy):
         memory = ca.SX.sym("memory", 2 if final_push or width is None else 0)
         mode = memory[0] if memory.numel() else ca.SX(SLIDING)
         u = self._input(form, plane.share(mode, scope.period * form.recovery), least)
+        if width is None:
+            sliding = ca.logic_and(ca.logic_and(mode == SLIDING, memory[1] < 2), ca.logic_not(scope.period > 0))
+            u = ca.if_else(sliding, self._noticeable(u, float(model.ranges[0])), u)
         lowest = peak(s, i, least) * unit
         sound = ca.logic_and(all_finite(ca.vertcat(scope.x, lowest, ceiling)), ca.logic_and(unit > 0, least < 1))
         status = ca.if_else(sound, INFEASIBLE * (lowest > ceiling * (1 + EXCESS)), FAILED)
@@ -96,7 +100,7 @@ class TimeOptimalLaw(Policy):
         return unaided > ceiling * (1 + EXCESS)
 
     def solve(self, x: Any, t: float = 0.0) -> Step:
-        step = super().solve(x, number(t, "the time"))
+        step = super().solve(x, t)
         if step.status != "infeasible":
             return step
         bound = f"{self.model.inputs[0]}.{'upper' if self.full > self.free else 'lower'}"
@@ -115,7 +119,7 @@ class TimeOptimalLaw(Policy):
             return self._verdict(decisions.x[index])
         return "the parameters no longer give positive rates and an input that cuts transmission"
 
-    def _alone(self, limit: Any) -> TimeOptimalLaw:
+    def _alone(self, limit: Limit) -> TimeOptimalLaw:
         return self if len(self.limits) == 1 else TimeOptimalLaw(self.assumed_model, limit)
 
     def _measures(self, x: Any) -> list[float]:
@@ -124,6 +128,11 @@ class TimeOptimalLaw(Policy):
     def _verdict(self, x: Any) -> str:
         lowest, _, ceiling = self._measures(x)
         return f"even under full intervention {self._infected} peaks at {lowest:.6g}, above {ceiling:.6g}"
+
+    def _noticeable(self, u: ca.SX, span: float) -> ca.SX:
+        """`u`, raised to where a run counts it. A slide then ends in a switch at herd immunity, and does not fade."""
+        least = min(1.1 * INTERVENES * span, abs(self.full - self.free))
+        return ca.fmax(u, self.free + least) if self.full > self.free else ca.fmin(u, self.free - least)
 
     def _input(self, form: SirForm, share: ca.SX, least: ca.SX) -> ca.SX:
         """The input that leaves this share of transmission."""

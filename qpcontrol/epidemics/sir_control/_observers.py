@@ -129,7 +129,7 @@ def population_of(form: SirForm, x: Array | None) -> float:
             return value
     by_total = ca.depends_on(form.contact, scope.x)
     if x is not None and x.sum() > 0:
-        return float(x.sum()) if by_total or x.sum() > 1 else 1.0
+        return float(x.sum()) if by_total or x.sum() > 2 else 1.0
     if by_total or largest_contact(form) < 0.1 * form.value(form.recovery):
         raise InputError("the size of the population cannot be read from the model; give population or initial")
     return 1.0

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from qpcontrol.checks import Array
+from qpcontrol.modeling.evaluate import evaluate_many
 from qpcontrol.policies.predictive.shooting import TOLERANCE
 from qpcontrol.policies.predictive.stage import Scheme, build_stage
 from qpcontrol.policies.predictive.task import Task
@@ -25,24 +26,33 @@ _IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-8, "nlp_scaling_method": "non
 class Arrival:
     """A plan: `inputs[k]` acts from `times[k]` to `times[k + 1]`, and `states` has a row for each time.
 
-    `broken` names the limits that it does not keep.
+    `broken` names the limits that it does not keep. `least_scale` serves for states that stay near zero.
     """
 
     times: Array
     inputs: Array
     states: Array
     broken: tuple[str, ...] = ()
+    least_scale: Array | float = 0.0
 
     @property
     def duration(self) -> float:
         """The time that it takes to reach the target."""
         return float(self.times[-1] - self.times[0])
 
+    @property
+    def scale(self) -> Array:
+        """The size of each state. One that has none takes the smallest of the others."""
+        sizes = np.maximum(np.abs(self.states).max(axis=0), self.least_scale)
+        return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+
     def on(self, times: Array) -> Arrival:
         """The plan stretched over other times, as a guess."""
         own, new = ((t - t[0]) / (t[-1] - t[0]) for t in (self.times, times))
         states = np.column_stack([np.interp(new, own, column) for column in self.states.T])
-        return Arrival(times, self.inputs[np.searchsorted(own, (new[1:] + new[:-1]) / 2) - 1], states)
+        return Arrival(
+            times, self.inputs[np.searchsorted(own, (new[1:] + new[:-1]) / 2) - 1], states, (), self.least_scale
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +84,10 @@ class ArrivalProgram:
         gaps = ca.vec(ca.diag(1 / x_scale) @ (ends - states[:, 1:]))
         arrived = goal.function(times[-1], states[:, -1], p) / goal_scale
         last = task.at_end(times[-1], states[:, -1], inputs[:, -1], inputs[:, -1], periods[-1], p)
-        wanted = np.ones((stages, len(stage.owners)), dtype=bool)
-        wanted[0] &= ~np.array(stage.settled, dtype=bool)
-        wanted[:-1] &= ~np.array(stage.implied, dtype=bool)
-        wanted = np.append(wanted, [True] * len(task.end_owners)).astype(bool)
+        kept = np.ones((stages, len(stage.owners)), dtype=bool)
+        kept[0] &= ~np.array(stage.settled, dtype=bool)
+        kept[:-1] &= ~np.array(stage.implied, dtype=bool)
+        wanted = np.append(kept, [True] * len(task.end_owners)).astype(bool)
         owners = np.array([*stage.owners * stages, *task.end_owners], dtype=int)[wanted]
         rows = ca.vertcat(gaps, arrived)
         if owners.size:
@@ -94,17 +104,19 @@ class ArrivalProgram:
     ) -> Arrival | None:
         """A checked local optimum that takes at most `longest`, or with None exactly as long as the guess."""
         task, model, stages = self._task, self._task.model, len(guess.inputs)
-        x_scale = state_scale(guess.states)
+        x_scale = guess.scale
         bounded = np.isfinite(model.upper - model.lower)
         u_scale = np.where(bounded, model.ranges, np.maximum(np.abs(guess.inputs).max(axis=0), 1.0))
         probes = (guess.states[0], guess.inputs[0]), (guess.states[-1], model.rest + u_scale)
         sizes = [task.sizes(guess.times[0], x, u, previous, guess.duration / stages, p)[0].full() for x, u in probes]
         demand_scale = _or_one(np.nan_to_num(np.abs(sizes), posinf=0).max(axis=0).ravel())
-        reach = self._goal.function.map(stages + 1)(guess.times[None], guess.states.T, p).full()
+        # The goal's size is what it takes along the guess, and where each state is moved from the end by its own size.
+        points = np.vstack([guess.states, guess.states[-1] + np.diag(x_scale)])
+        (reach,) = evaluate_many(self._goal.function, len(points), guess.times[-1], points, p)
         # A bound on an input alone is met exactly; only what is integrated needs a margin.
         margins = [margin * bool(demand.degree) for demand in task.demands]
         known = [guess.times, guess.states[0], previous, p, margins, x_scale, u_scale, demand_scale]
-        known.append(_or_one(np.nan_to_num(np.abs(reach), posinf=0).max(axis=1)))
+        known.append(_or_one(np.nan_to_num(np.abs(reach), posinf=0).max(axis=0)))
 
         def pack(states: Array, inputs: Array, length: float, slack: float) -> Array:
             tables = (np.broadcast_to(table, (stages, table.shape[-1])).ravel() for table in (states, inputs))
@@ -127,13 +139,8 @@ class ArrivalProgram:
             np.clip(controls.reshape(stages, -1) * u_scale, model.lower, model.upper),
             np.vstack([guess.states[0], nodes.reshape(stages, -1) * x_scale]),
             tuple(dict.fromkeys(d.name for d, by in zip(task.demands, slack - margins, strict=True) if by > TOLERANCE)),
+            guess.least_scale,
         )
-
-
-def state_scale(states: Array) -> Array:
-    """The size of each state along a path. One that stays zero takes the smallest of the others."""
-    sizes = np.abs(states).max(axis=0)
-    return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
 
 
 def _or_one(sizes: Array) -> Array:

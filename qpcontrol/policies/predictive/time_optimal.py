@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -18,7 +18,7 @@ from qpcontrol.modeling.expression import as_comparison
 from qpcontrol.modeling.flow import Flow
 from qpcontrol.modeling.model import Model, Scope
 from qpcontrol.policies.base import Controller, Policy, Setting, Step
-from qpcontrol.policies.predictive.arrival import Arrival, ArrivalProgram, Goal, state_scale
+from qpcontrol.policies.predictive.arrival import Arrival, ArrivalProgram, Goal
 from qpcontrol.policies.predictive.mpc import PlanStep
 from qpcontrol.policies.predictive.planner import even_blocks
 from qpcontrol.policies.predictive.stage import Scheme
@@ -26,6 +26,8 @@ from qpcontrol.policies.predictive.task import Task
 
 #: Without a horizon, a plan may last this many times as long as the run.
 PATIENCE = 10
+#: The number of stages with which first guesses are compared.
+SKETCH = 20
 #: A run has left its plan if it ends this far from it, relative to each state's size.
 ASTRAY = 0.01
 
@@ -44,7 +46,7 @@ class TimeOptimal(Policy):
         constraints: Limits and constraints on the input, as for `MPC`. All are hard.
         horizon: The longest time that a plan may take; by default ten times the run.
         stages: The plan holds each of this many inputs for an equal time.
-        starts: How many first guesses are carried to a solution.
+        starts: How many constant inputs serve as first guesses. Each is solved coarsely, and the best in full.
         margin: Plans keep this share of each limit in hand, for the error of their integration.
         held: Change the input only at the run's periods. Otherwise that happens only with a sensor or an estimator.
         max_iterations: For each call of IPOPT.
@@ -58,7 +60,7 @@ class TimeOptimal(Policy):
         *,
         horizon: float | None = None,
         stages: int = 100,
-        starts: int = 2,
+        starts: int = 5,
         margin: float = 1e-5,
         held: bool = False,
         max_iterations: int = 300,
@@ -68,7 +70,7 @@ class TimeOptimal(Policy):
         with place("the target"):
             self.goal = _goal(scope, target)
         self.horizon = None if horizon is None else positive(horizon, "horizon")
-        self.stages, self.starts = count(stages, "stages", 5_000), count(starts, "starts", 10)
+        self.stages, self.starts = count(stages, "stages", 5_000), count(starts, "starts", 100)
         self.margin = positive(margin, "margin", or_zero=True)
         self.max_iterations = count(max_iterations, "max_iterations", 100_000)
         self.timing = "held" if held else "exact"
@@ -115,7 +117,7 @@ class _Controller(Controller):
         while self.would_switch(t, x):
             self._stage += 1
             if self._stage == len(plan.inputs) and t - plan.times[-1] <= 1e-6 * plan.duration:
-                astray = np.abs(x - plan.states[-1]) > ASTRAY * state_scale(plan.states)
+                astray = np.abs(x - plan.states[-1]) > ASTRAY * plan.scale
                 if names := ", ".join(np.array(self.model.states)[astray]):
                     self._fault = f"{names} strayed from the plan, so the target may have been missed"
 
@@ -140,6 +142,10 @@ def _stay(model: Model, t: float, x: Array) -> Arrival:
     return Arrival(np.array([t]), np.empty((0, len(model.inputs))), x[None])
 
 
+def _even(plan: Arrival, stages: int) -> Arrival:
+    return plan.on(np.linspace(plan.times[0], plan.times[-1], stages + 1))
+
+
 class _Search:
     """One search for a plan from the state `x` at the time `t`."""
 
@@ -156,12 +162,14 @@ class _Search:
         """The plan, or why there is none."""
         if not self._misses(np.array([self.t]), self.x[None]).any():
             return _stay(self.model, self.t, self.x)
-        guesses, starts = self._guesses(), self.policy.starts
+        guesses, stages = self._guesses(), self.policy.stages
+        coarse = [_even(guess, min(stages, SKETCH)) for guess in guesses[: self.policy.starts]]
+        sketches = (self._solve(guess, self.longest, rough=True) for guess in coarse)
+        promising = [*sorted(filter(None, sketches), key=lambda plan: plan.duration)[:2], *guesses[:3]]
         for elastic in (False, True)[: 1 + bool(self.policy.task.demands)]:
-            attempts = (self._solve(guess, self.longest, elastic) for guess in guesses[: starts + 1])
-            if plans := list(itertools.islice(filter(None, attempts), 1 if elastic else starts)):
-                best = min(plans, key=lambda plan: plan.duration)
-                return best if self.setting.period is None else self._on_periods(best, self.setting.period)
+            for guess in promising:
+                if plan := self._solve(_even(guess, stages), self.longest, elastic):
+                    return plan if self.setting.period is None else self._on_periods(plan, self.setting.period)
         return f"no plan was found that reaches the target within a time of {self.longest:g}"
 
     def _on_periods(self, plan: Arrival, period: float) -> Arrival | str:
@@ -173,8 +181,10 @@ class _Search:
                 return found
         return f"the target can be reached in {plan.duration:g}, but no plan was found with inputs held for {period:g}"
 
-    def _solve(self, guess: Arrival, longest: float | None, elastic: bool) -> Arrival | None:
-        """A solution, with the scheme refined until an accurate integration agrees with it."""
+    def _solve(
+        self, guess: Arrival, longest: float | None, elastic: bool = False, rough: bool = False
+    ) -> Arrival | None:
+        """A solution, with the scheme refined until an accurate integration agrees with it, unless `rough`."""
         policy = self.policy
         fastest = (self._rates(guess.times[:-1], guess.states[:-1], guess.inputs) * np.diff(guess.times)).max()
         scheme = Scheme(1, stiff=True) if fastest > 20 else Scheme(2 ** math.ceil(math.log2(max(2 * fastest, 1))))
@@ -185,10 +195,10 @@ class _Search:
             plan = self.programs[key].solve(
                 guess, self.setting.previous, self.p, policy.margin, longest, elastic=elastic
             )
-            if plan is None or scheme.finest:
+            if plan is None or rough or scheme.finest:
                 return plan
             true = self._follow(plan.times, plan.inputs, 1e-9)
-            allowed = max(policy.margin / 4, 1e-6) * state_scale(plan.states)
+            allowed = max(policy.margin / 4, 1e-6) * plan.scale
             if len(true) == len(plan.states) and (np.abs(true - plan.states) <= allowed).all():
                 return plan
             scheme, guess = scheme.refined(), plan
@@ -199,7 +209,7 @@ class _Search:
         lower = np.where(np.isfinite(model.lower), model.lower, model.rest - model.ranges)
         upper = np.where(np.isfinite(model.upper), model.upper, model.rest + model.ranges)
         times = self.t + np.append(0, self.span * np.geomspace(1e-3, 1, 120))
-        for share in (0.5, 0.25, 0.75, 0.02, 0.98):
+        for share in np.linspace(0.02, 0.98, max(5, self.policy.starts)):
             inputs = np.tile(lower + share * (upper - lower), (max(stages, times.size), 1))
             path = self._follow(times, inputs, 1e-4)
             if len(path) < 2:
@@ -212,7 +222,8 @@ class _Search:
             states = np.column_stack([np.interp(grid, times[: len(path)], column) for column in path.T])
             guess = Arrival(grid, inputs[:stages], states)
             ranked.append((distance[last] + self._excess(guess), guess))
-        return [guess for _, guess in sorted(ranked, key=lambda pair: pair[0])]
+        least = 0.01 * np.median([np.abs(guess.states).max(axis=0) for _, guess in ranked] or [0], axis=0)
+        return [replace(guess, least_scale=least) for _, guess in sorted(ranked, key=lambda pair: pair[0])]
 
     def _follow(self, times: Array, inputs: Array, tolerance: float) -> Array:
         """The states at `times`, as far as they stay of a sane size."""
