@@ -20,15 +20,14 @@ class Chance:
     high: float
 
     @classmethod
-    def of(cls, happened: np.ndarray, trials: int | None = None) -> Chance:
-        """The interval of Clopper and Pearson. Where members share random draws, `trials` is the number of draws."""
+    def of(cls, share: float, trials: int) -> Chance:
+        """A share of so many independent `trials`, with the interval of Clopper and Pearson."""
         from scipy.special import betaincinv
 
-        share, size, tail = float(happened.mean()), trials or happened.size, (1 - CONFIDENCE) / 2
-        hits = share * size
-        low = betaincinv(hits, size - hits + 1, tail) if share > 0 else 0.0
-        high = betaincinv(hits + 1, size - hits, 1 - tail) if share < 1 else 1.0
-        return cls(share, float(low), float(high))
+        hits, tail = share * trials, (1 - CONFIDENCE) / 2
+        low = betaincinv(hits, trials - hits + 1, tail) if share > 0 else 0.0
+        high = betaincinv(hits + 1, trials - hits, 1 - tail) if share < 1 else 1.0
+        return cls(float(share), float(low), float(high))
 
 
 def pareto_front(risk: Array, cost: Array) -> np.ndarray:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import json as json_text
+import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
 
 #: members.csv is written up to this many runs.
 MOST_ROWS = 200_000
+#: Seconds between lines of progress in a log.
+LOG_INTERVAL = 15
 _VARY = (
     "A dotted key and its values: a,b,c or FROM:TO:COUNT for a grid; uniform(a,b), loguniform(a,b), normal(m,s), "
     "lognormal(m,s) or integers(a,b) for draws. May be repeated. By default the plant's parameters vary by 10 %."
@@ -64,7 +69,7 @@ def command(
             workers=workers,
             scheduler=scheduler,
             chunk=chunk,
-            progress=lambda what, share: report(what, 0.95 * share),
+            progress=_progress(report),
         )
         report("report", 0.95)
         from qpcontrol.report.sweep import HEADER, limit_table, notes, policy_rows, sweep_page, verdict
@@ -87,6 +92,20 @@ def command(
     say(f"Report: {out / 'report.html'}")
     if all(len(result.errors(name)) == len(result) for name in result.policies):
         raise typer.Exit(1)
+
+
+def _progress(bar: Callable[[str, float], None]) -> Callable[[str, float], None]:
+    """Move the bar. Where there is no terminal to show it, as in a batch job's log, write a line now and then."""
+    last = time.monotonic()
+
+    def report(what: str, share: float) -> None:
+        nonlocal last
+        bar(what, 0.95 * share)
+        if not sys.stderr.isatty() and time.monotonic() - last > LOG_INTERVAL:
+            last = time.monotonic()
+            say(what)
+
+    return report
 
 
 def _axes(options: list[str]) -> dict[str, str]:

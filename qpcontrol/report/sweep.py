@@ -14,6 +14,7 @@ from qpcontrol.report import sweep_figures as figures
 from qpcontrol.report.cells import figure, listed, percent, toned
 from qpcontrol.report.page import Page
 from qpcontrol.scenario.study import Scenario
+from qpcontrol.scenario.sweeps.design import TRACKED
 from qpcontrol.scenario.sweeps.result import Setting, Sweep
 
 HEADER = "policy", "chance of any break (95 % interval)", "mean cost", "cost, 5 to 95 %", "met infeasibility", "failed"
@@ -61,10 +62,12 @@ def notes(scenario: Scenario, result: Sweep) -> list[str]:
     if absent := [name for name in scenario.policies if name not in result.policies]:
         found.append(f"not run: {listed(absent)}; a policy that plans ahead runs only if --policy names it")
     if "sensor" in scenario.tables and "sensor.seed" not in result.values:
-        found.append("all members have the same sensor noise; to draw it, vary sensor.seed=integers(0,1000000)")
+        found.append("all members have the same sensor noise; vary sensor.seed=integers(0,1000000)")
     for policy in result.policies:
         reasons: dict[str, list[str]] = {}
-        for key, why in result.manifest.rebuilt[policy].items():
+        route = result.manifest.routes[policy]
+        found += [f"{policy}: not compiled, and so slow: {route.slow}"] * bool(route.slow)
+        for key, why in route.rebuilt.items():
             reasons.setdefault(why, []).append(key)
         found += [f"{policy}: rebuilt for each value of {listed(keys)}, as {why}" for why, keys in reasons.items()]
         if errors := result.errors(policy):
@@ -82,7 +85,7 @@ def sweep_page(scenario: Scenario, result: Sweep) -> Page:
     page.text(
         "A member that failed counts as breaking every limit, and has no part in costs and bands. "
         + (
-            f"Intervals are Clopper and Pearson's for {design.samples:,} independent draws, with the seed {design.seed}."
+            f"Intervals are Clopper and Pearson's for {design.samples:,} independent draws, of seed {design.seed}."
             if design.random
             else "A grid is no random sample: a chance is the share of its points, and the interval is the one that "
             "as many random members would give."
@@ -99,13 +102,13 @@ def sweep_page(scenario: Scenario, result: Sweep) -> Page:
         _trade_off(page, result)
         page.heading("What the chance depends on")
         for index, axis in enumerate(design.axes[: 2 * MOST_FIGURES]):
-            page.figure(figures.dependence(result, index), f"The share that broke any limit, by {axis.key}.")
+            caption = f"The share that broke any limit, by {axis.key}{', with 95 % intervals' * axis.random}."
+            page.figure(figures.dependence(result, index), caption)
 
-    tracked = result.outcomes[result.policies[0]].tracked.size
     page.heading("Quantile bands")
     page.text(
         "The median, and bands for the middle 50 % and 90 % at each time, of "
-        f"{'all' if tracked == len(result) else f'{tracked} randomly chosen'} members.",
+        f"{'all' if len(result) <= TRACKED else f'up to {TRACKED} randomly chosen'} members.",
         small=True,
     )
     limits = [name for name in _by_risk(result) if f"excess({name})" in result.manifest.paths][:MOST_FIGURES]

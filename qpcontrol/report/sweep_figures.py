@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qpcontrol.analysis.risk import pareto_front
+from qpcontrol.analysis.risk import Chance, pareto_front
 from qpcontrol.drawing import DANGER, Picture, label, legend, line_style, panels
+from qpcontrol.scenario.sweeps.design import is_anothers
 from qpcontrol.scenario.sweeps.result import Setting, Sweep
 
 MOST_POINTS, BINS = 1500, 10
@@ -69,23 +70,32 @@ def member_fronts(result: Sweep) -> Picture:
 
 
 def dependence(result: Sweep, column: int) -> Picture:
-    """The share that broke a limit at each value of one axis; draws are put into bins of equal size."""
+    """The share that broke a limit at each value of one axis; draws go into equal bins, with intervals."""
     axis, codes = result.manifest.design.axes[column], result.codes[:, column]
     picture, (panel,) = panels(height=3.0)
     edges = np.quantile(codes, np.linspace(0, 1, BINS + 1)[1:-1])
     groups = np.unique(np.searchsorted(edges, codes) if axis.random else codes, return_inverse=True)[1]
     sizes = np.bincount(groups)
     places = np.bincount(groups, result.values[axis.key] if axis.numeric else codes) / sizes
-    order, handles = np.argsort(places), []
+    order, handles = np.argsort(places), {}
     for index, policy in enumerate(result.policies):
+        if is_anothers(axis.key, policy) and not result.manifest.routes[policy].slow:
+            continue
         shares = 100 * np.bincount(groups, result.broke(policy)) / sizes
         style = line_style(index) | ({} if axis.numeric else {"linestyle": ""})
+        if axis.random:
+            trials = np.maximum(sizes * result.manifest.design.samples // len(result), 1)
+            chances = [Chance.of(share / 100, int(size)) for share, size in zip(shares, trials, strict=True)]
+            low, high = 100 * np.array([(chance.low, chance.high) for chance in chances]).T
+            panel.fill_between(places, low, high, color=style["color"], alpha=0.12, linewidth=0)
         marker = "osD^vP*h"[index % 8] if sizes.size <= 30 else ""
-        handles += panel.plot(places[order], shares[order], marker=marker, markersize=5, fillstyle="none", **style)
+        (handles[policy],) = panel.plot(
+            places[order], shares[order], marker=marker, markersize=5, fillstyle="none", **style
+        )
     if not axis.numeric and sizes.size <= 12:
         panel.set_xticks(places, [label(str(value), 72 // sizes.size) for value in axis.values], fontsize=9)
     elif axis.numeric and places.min() > 0 and places.max() > 30 * places.min():
         panel.set_xscale("log")
     panel.set(xlabel=label(axis.key), ylabel="broke a limit (%)", ylim=(-4, 104))
-    legend(picture, handles, result.policies)
+    legend(picture, list(handles.values()), handles)
     return picture

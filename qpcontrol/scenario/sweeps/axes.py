@@ -67,7 +67,7 @@ class Axis:
     @property
     def text(self) -> str:
         """The values in short."""
-        shown = [json.dumps(value, ensure_ascii=False) for value in self.values]
+        shown = [f"{v:.8g}" if isinstance(v, float) else json.dumps(v, ensure_ascii=False) for v in self.values]
         shown = shown if len(shown) <= 8 else [*shown[:3], "…", f"{shown[-1]} ({len(shown):,} values)"]
         return f"{self.kind}({', '.join(shown)})" if self.random else ", ".join(shown)
 

@@ -6,9 +6,9 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -94,9 +94,26 @@ class Design:
                 point, codes[:, column] = np.divmod(point, len(axis.values))
         return codes
 
+    def without(self, keys: Collection[str]) -> Design:
+        """The design with these axes of the grid left out. Its members have the same draws."""
+        return replace(self, axes=tuple(axis for axis in self.axes if axis.random or axis.key not in keys))
+
+    def places_in(self, part: Design) -> np.ndarray:
+        """For each member, its number in a design that lacks some axes of the grid."""
+        grid = [axis for axis in self.axes if not axis.random]
+        numbers = np.arange(part.members).reshape(
+            [*(len(axis.values) if axis in part.axes else 1 for axis in grid), -1]
+        )
+        return np.broadcast_to(numbers, [*(len(axis.values) for axis in grid), self.samples]).ravel()
+
     def values(self, codes: Array) -> dict[str, Any]:
         """The values by key for one row of codes."""
         return {axis.key: axis.value(code) for axis, code in zip(self.axes, codes.tolist(), strict=True)}
+
+
+def is_anothers(key: str, policy: str) -> bool:
+    """Whether the key is in the table of another policy."""
+    return key.startswith("policies.") and not f"{key}.".startswith(f"policies.{policy}.")
 
 
 def member_tables(tables: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,11 +52,19 @@ class Sweep:
     @classmethod
     def assemble(cls, manifest: Manifest, chunk: Callable[[Piece], tuple[Array, Outcome]]) -> Sweep:
         """The sweep whose chunks come from `chunk`."""
-        outcomes = {}
-        for policy in manifest.chunks:
-            codes, parts = zip(*(chunk(piece) for piece in manifest.pieces() if piece.policy == policy), strict=True)
-            outcomes[policy] = Outcome.joined(parts)
-        return cls(manifest, np.concatenate(codes), outcomes)
+        design, outcomes = manifest.design, {}
+        codes = replace(design, axes=tuple(axis for axis in design.axes if not axis.random)).codes(0, design.members)
+        for policy, own in manifest.designs.items():
+            stored, parts = zip(*(chunk(piece) for piece in manifest.pieces() if piece.policy == policy), strict=True)
+            joined, places = Outcome.joined(parts), design.places_in(own)
+            failed = np.flatnonzero(np.isin(places, list(joined.errors))).tolist()
+            errors = {member: joined.errors[places[member]] for member in failed}
+            outcomes[policy] = replace(joined, figures=joined.figures[places], errors=errors)
+        drawn = np.array([axis.random for axis in design.axes])
+        whole = np.empty((design.members, drawn.size))
+        whole[:, ~drawn] = codes
+        whole[:, drawn] = np.concatenate(stored)[:, [axis.random for axis in own.axes]][places]
+        return cls(manifest, whole, outcomes)
 
     @classmethod
     def load(cls, folder: PathLike) -> Sweep:
@@ -112,7 +120,7 @@ class Sweep:
 
     def chance(self, policy: str, limit: str | None = None) -> Chance:
         """The chance of breaking a limit, or any, with its 95 % interval."""
-        return Chance.of(self.broke(policy, limit), self._trials)
+        return self._chance(self.broke(policy, limit))
 
     def band(self, policy: str, name: str, levels: Sequence[float] = LEVELS) -> Array:
         """Quantiles of a state, an input or `"excess(LIMIT)"`: a row for each level, a column for each time `t`."""
@@ -136,7 +144,7 @@ class Sweep:
             cost, broke = self.figure(policy, "cost"), self.broke(policy)
             for rows in np.argsort(labels, kind="stable").reshape(labels.max() + 1, -1):
                 values = {axes[k].key: axes[k].value(self.codes[rows[0], k]) for k in own}
-                found.append((policy, values, _mean(cost[rows]), Chance.of(broke[rows], self._trials)))
+                found.append((policy, values, _mean(cost[rows]), self._chance(broke[rows])))
         points = np.array([(chance.share, cost) for *_, cost, chance in found])
         best = set(map(tuple, points[pareto_front(*points.T)]))
         return [Setting(*entry, tuple(point) in best) for entry, point in zip(found, points, strict=True)]
@@ -173,9 +181,10 @@ class Sweep:
         chances = ", ".join(f"{policy} {100 * self.broke(policy).mean():.3g} %" for policy in self.policies)
         return f"Sweep({len(self):,} members; broke a limit: {chances})"
 
-    @property
-    def _trials(self) -> int | None:
-        return self.manifest.design.samples if self.manifest.design.random else None
+    def _chance(self, broke: np.ndarray) -> Chance:
+        # The points of a grid share their draws, so only the draws count as trials.
+        design = self.manifest.design
+        return Chance.of(broke.mean(), design.samples if design.random else broke.size)
 
     def _outcome(self, policy: str) -> Outcome:
         return self.outcomes[choice(policy, self.policies, "policy")]
@@ -192,7 +201,8 @@ class Sweep:
             "infeasible_members": int((self.figure(policy, "infeasible_steps") > 0).sum()),
             "failed_members": len(errors),
             "errors": dict(Counter(errors.values()).most_common(5)),
-            "rebuilt": self.manifest.rebuilt[policy],
+            "rebuilt": self.manifest.routes[policy].rebuilt,
+            "route": "general" if self.manifest.routes[policy].slow else "compiled",
         }
 
 

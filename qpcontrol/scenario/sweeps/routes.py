@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,9 @@ from qpcontrol.policies.safety_filter import SafetyFilter
 from qpcontrol.scenario.barriers import BarrierSection
 from qpcontrol.scenario.study import Scenario
 from qpcontrol.scenario.sweeps.axes import Axis
-from qpcontrol.scenario.sweeps.design import Design
+from qpcontrol.scenario.sweeps.design import Design, is_anothers
 from qpcontrol.scenario.sweeps.members import Job, Target, numbers, run_members, shape_of
+from qpcontrol.scenario.sweeps.store import Route
 from qpcontrol.simulation.ensemble import simulate_many
 
 #: The members of a chunk: where all are in one ensemble, and where each is rebuilt.
@@ -31,27 +32,22 @@ _SHARED = (
 _OWN = r"gains(\..+)?|on_at|off_at|(measurement|input)_delay"
 
 
-@dataclass(frozen=True, eq=False)
-class Route:
-    """A policy's `job`, its number of members a `chunk`, and why each key that is `rebuilt` is no array."""
-
-    job: Job
-    chunk: int
-    rebuilt: dict[str, str]
-
-
 def is_quick(scenario: Scenario, policy: str) -> bool:
     """Whether the policy is a filter or a formula, and so plans nothing ahead."""
     built = scenario.policy(policy)
     return built.law is not None or isinstance(built, SafetyFilter)
 
 
-def plan(scenario: Scenario, design: Design, policy: str) -> Route:
-    """The route of one policy. Raises if none of a spread of members is a valid scenario."""
+def plan(scenario: Scenario, design: Design, policy: str) -> tuple[Job, Route]:
+    """The job and the route of one policy. Raises if none of a spread of members is a valid scenario."""
     job = Job(scenario.tables, scenario.name, design, policy)
     anchor = _anchor(job)
     job = replace(job, anchors=design.values(anchor))
     quick = is_quick(job.scenario(job.anchors), policy)
+    ignored = [axis.key for axis in design.axes if quick and not axis.random and is_anothers(axis.key, policy)]
+    if ignored:
+        anchor, design = anchor[[axis.key not in ignored for axis in design.axes]], design.without(ignored)
+        job = replace(job, design=design, anchors=design.values(anchor))
     found = {axis.key: _targets(job, axis) if quick else "the policy plans ahead" for axis in design.axes}
     arrays = {key: targets for key, targets in found.items() if not isinstance(targets, str)}
     if not _agrees(job, anchor, arrays):
@@ -66,15 +62,17 @@ def plan(scenario: Scenario, design: Design, policy: str) -> Route:
         design.samples if axis.random else len(axis.values) for axis in design.axes if axis.key in rebuilt
     )
     chunk = min(max(design.members // builds, SMALLEST_CHUNK), LARGEST_CHUNK)
-    if not (quick and _is_compiled(job)):
+    slow = _why_slow(job) if quick else "it plans ahead"
+    if slow:
         chunk = SMALLEST_CHUNK if quick else 1
-    return Route(_with_arrays(job, arrays), chunk, rebuilt)
+    return _with_arrays(job, arrays), Route(chunk, ignored, rebuilt if quick else {}, slow)
 
 
-def _is_compiled(job: Job) -> bool:
+def _why_slow(job: Job) -> str:
     scenario = job.scenario(job.anchors)
     contender = scenario.contender(job.policy)
-    return simulate_many(scenario.plant, contender.policy, scenario.start, **contender.options).route == "compiled"
+    runs = simulate_many(scenario.plant, contender.policy, scenario.start, **contender.options)
+    return "" if runs.route == "compiled" else runs.reason
 
 
 def _codes_at(design: Design, share: float) -> Array:
@@ -100,7 +98,7 @@ def _anchor(job: Job) -> Array:
 def _targets(job: Job, axis: Axis) -> tuple[Target, ...] | str:
     """The numbers that the key sets, or why it is no array."""
     key, own, anchored = axis.key, f"policies.{job.policy}.", job.scenario(job.anchors)
-    if key.startswith("policies.") and not f"{key}.".startswith(own):
+    if is_anothers(key, job.policy):
         return ()
     if not axis.numeric or not re.fullmatch(f"{_SHARED}|{re.escape(own)}({_OWN})", key):
         return "it is no start, parameter, gain, bound, delay or threshold"

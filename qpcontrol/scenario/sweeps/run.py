@@ -65,13 +65,15 @@ def sweep(
     if place is not None:
         require_folder(place)
     report("planning", 0.0)
-    routes = {name: plan(study, design, name) for name in _chosen(study, design, policies)}
+    jobs, routes = {}, {}
+    for name in _chosen(study, design, policies):
+        jobs[name], route = plan(study, design, name)
+        routes[name] = replace(route, chunk=chunk or route.chunk)
     manifest = Manifest(
         study.name,
         study.tables,
         design,
-        {name: chunk or route.chunk for name, route in routes.items()},
-        {name: route.rebuilt for name, route in routes.items()},
+        routes,
         figure_names(study),
         path_names(study),
         path_times(study).tolist(),
@@ -81,16 +83,17 @@ def sweep(
     if place is not None:
         manifest, done = _resume(place, manifest, restart)
     missing = [piece for piece in manifest.pieces() if piece not in done]
-    total = design.members * len(routes)
+    total = sum(own.members for own in manifest.designs.values())
     finished = resumed = total - sum(piece.stop - piece.first for piece in missing)
     report(f"{finished:,} of {total:,} runs", finished / total)
-    with closing(_outcomes({name: route.job for name, route in routes.items()}, missing, workers, scheduler)) as stream:
+    with closing(_outcomes(jobs, missing, workers, scheduler)) as stream:
         for piece, outcome in stream:
-            done[piece] = design.codes(piece.first, piece.stop), outcome
+            done[piece] = manifest.designs[piece.policy].codes(piece.first, piece.stop), outcome
             if place is not None:
                 store.write_chunk(place, manifest, piece, *done[piece])
             finished += piece.stop - piece.first
-            report(f"{finished:,} of {total:,} runs", finished / total)
+            pace = " (not compiled)" * bool(routes[piece.policy].slow)
+            report(f"{finished:,} of {total:,} runs: {piece.policy}{pace}", finished / total)
     return replace(Sweep.assemble(manifest, done.pop), resumed=resumed)
 
 

@@ -33,14 +33,30 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
+class Route:
+    """How a policy is run.
+
+    Attributes:
+        chunk: The number of members in a chunk.
+        ignored: The grid's keys that are other policies'. Members that differ only in them are run once.
+        rebuilt: Why each of these keys is no array.
+        slow: Why the loop is not compiled, if it is not.
+    """
+
+    chunk: int
+    ignored: list[str]
+    rebuilt: dict[str, str]
+    slow: str
+
+
+@dataclass(frozen=True, eq=False)
 class Manifest:
-    """What a sweep is. `chunks` has each policy's members a chunk, and `rebuilt` its keys that are no arrays."""
+    """What a sweep is, how each policy is run, the names of what is kept, and the `release` of qpcontrol."""
 
     name: str
     tables: dict[str, Any]
     design: Design
-    chunks: dict[str, int]
-    rebuilt: dict[str, dict[str, str]]
+    routes: dict[str, Route]
     figures: list[str]
     paths: list[str]
     times: list[float]
@@ -54,7 +70,7 @@ class Manifest:
             "what is varied": [asdict(axis) for axis in self.design.axes],
             "the number of samples": self.design.samples,
             "the seed": self.design.seed,
-            "the policies": list(self.chunks),
+            "the policies": list(self.routes),
         }
         return {words: json.dumps(part) for words, part in parts.items()}
 
@@ -63,10 +79,15 @@ class Manifest:
         """What ties a chunk to its sweep."""
         return hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()
 
+    @cached_property
+    def designs(self) -> dict[str, Design]:
+        """The members that each policy runs."""
+        return {policy: self.design.without(route.ignored) for policy, route in self.routes.items()}
+
     def pieces(self) -> Iterator[Piece]:
         """Every chunk, in order."""
-        members = self.design.members
-        for policy, size in self.chunks.items():
+        for policy, route in self.routes.items():
+            members, size = self.designs[policy].members, route.chunk
             yield from (Piece(policy, first, min(first + size, members)) for first in range(0, members, size))
 
     def save(self, folder: Path) -> None:
@@ -80,14 +101,17 @@ class Manifest:
             stored = header["design"]
             axes = tuple(Axis(axis["key"], axis["kind"], tuple(axis["values"])) for axis in stored["axes"])
             design = Design(axes, int(stored["samples"]), int(stored["seed"]))
-            for size in (design.members, *dict(header["chunks"]).values()):
+            routes = {policy: Route(**route) for policy, route in dict(header["routes"]).items()}
+            for size in (design.members, len(routes), *(route.chunk for route in routes.values())):
                 count(size, f"{folder / MANIFEST}: a number of members", MAX_MEMBERS)
-            return cls(**{name: header[name] for name in cls.__dataclass_fields__} | {"design": design})
+            return cls(
+                **{name: header[name] for name in cls.__dataclass_fields__} | {"design": design, "routes": routes}
+            )
 
 
 def chunk_path(folder: Path, manifest: Manifest, piece: Piece) -> Path:
     """Where a chunk is kept."""
-    return folder / "chunks" / f"{list(manifest.chunks).index(piece.policy)}-{piece.first:08d}.npz"
+    return folder / "chunks" / f"{list(manifest.routes).index(piece.policy)}-{piece.first:08d}.npz"
 
 
 def write_chunk(folder: Path, manifest: Manifest, piece: Piece, codes: Array, outcome: Outcome) -> None:
@@ -104,7 +128,7 @@ def read_chunk(folder: Path, manifest: Manifest, piece: Piece) -> tuple[Array, O
         if header["sweep"] != manifest.fingerprint or Piece(header["policy"], header["first"], header["stop"]) != piece:
             raise InputError(f"{path} belongs to another sweep, or to another place in this one")
         codes, figures, tracked, paths = (arrays[name] for name in ("codes", "figures", "tracked", "paths"))
-        widths = len(manifest.design.axes), len(manifest.figures)
+        widths = len(manifest.designs[piece.policy].axes), len(manifest.figures)
         expected = (size, widths[0]), (size, widths[1]), (len(tracked), len(manifest.paths), len(manifest.times))
         errors = {range(size)[int(row)]: str(error) for row, error in dict(header["errors"]).items()}
         if (codes.shape, figures.shape, paths.shape) != expected:

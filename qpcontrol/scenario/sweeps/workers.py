@@ -9,6 +9,7 @@ import queue
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
@@ -159,6 +160,7 @@ class _Process:
 
 def serve(answers: BinaryIO) -> None:
     """A worker's life: run what standard input asks for, until the parent closes it or dies."""
+    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
     answer: Any = "ready"
     with suppress(MemoryError, *_BROKEN_PIPE):
         while True:
@@ -169,6 +171,12 @@ def serve(answers: BinaryIO) -> None:
                 answer = run_span(*arguments)
             except (QpcontrolError, ValueError, OSError) as error:
                 answer = SimulationError(f"a worker failed: {error}")
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
 
 
 @contextmanager
