@@ -56,7 +56,7 @@ def command(
 
         page = fit_page(f"Fit to {request.title}", result, test, [*notes, *data.repairs, *data.warnings])
         page.write(report / "report.html")
-        table = result.data.join(result.curves, rsuffix=" fitted")
+        table = result.data.join(result.curves.add_suffix(" fitted"))
         cells = table.astype(object).where(table.notna(), "")
         write_csv(
             report / "series.csv", ["date", *table], ([f"{day:%Y-%m-%d}", *row] for day, *row in cells.itertuples())

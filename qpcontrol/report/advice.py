@@ -31,8 +31,9 @@ HEADER = (
 )
 LEGEND = (
     f"u is the share by which transmission is cut. The class compares the barrier policy's u on day {GATE} with the u "
-    "in force today: higher is close, up to 25 % lower is hold, up to 50 % lower is open slowly, and else open. Sure is "
-    "the share of the bootstrap ensemble with the same class; it covers noise in the data, and not a wrong model."
+    "in force today: higher is close, up to 25 % lower is hold, up to 50 % lower is open slowly, and else open. Sure "
+    "is the share of the bootstrap ensemble with the same class; it covers noise in the data, not a wrong model. Of "
+    "the limits that a policy breaks, the worst is shown."
 )
 _MOST_IN_DETAIL = 4
 
@@ -76,8 +77,8 @@ def shares(advice: Advice) -> str:
 
 
 def _outcome(run: Run) -> str:
-    broken = [f"{name} {percent(excess, signed=True)}" for name, excess in run.violation.items() if excess]
-    return toned(", ".join(broken), "bad") if broken else toned("kept", "good")
+    name, excess = max(run.violation.items(), key=lambda pair: pair[1])
+    return toned(f"{name} {percent(excess, signed=True)}", "bad") if excess else toned("kept", "good")
 
 
 def _dates(advice: Advice, times: np.ndarray) -> pd.Index:

@@ -152,6 +152,11 @@ def _cautions(fit: Fit, run: Run, gate: str, inputs: dict[str, float]) -> list[s
     ]
     if gate != "close" and inputs["first"] > inputs["today"] + 0.01:
         found.append(f"the policy first tightens, from {inputs['today']:.2f} to {inputs['first']:.2f}, before it eases")
+    if fit.structure.name and "N" not in fit.fixed and fit.state["S"] < 0.9 * fit.parameters["N"]:
+        found.append(
+            f"the policy counts on immunity among the fitted N = {fit.parameters['N']:,.0f} people; if more can be "
+            "infected, it eases too soon (--bound N=100% takes everyone)"
+        )
     if loose := [name for name in fit.unidentified if name in fit.model.parameters and name in fit.at_bound]:
         found.append(
             f"the bounds decide {', '.join(loose)} and the data do not, so the class is less sure than it looks"

@@ -12,6 +12,7 @@ import pandas as pd
 from qpcontrol.checks import Array, count
 from qpcontrol.epidemics.fitting.objective import Objective
 from qpcontrol.epidemics.fitting.structure import Structure
+from qpcontrol.errors import SimulationError
 from qpcontrol.modeling.model import Model, Scope
 
 #: The quantiles of the bootstrap ensemble that an interval spans.
@@ -110,8 +111,7 @@ class Fit:
     def forecast(self, days: int, *, quantile: float | None = None) -> pd.DataFrame:
         """The series as they would be reported, from the first day to `days` after the last.
 
-        The rate stays at its last piece, moved by the mobility that was known on the last day and that the data do
-        not show yet. With a `quantile`, the values are that quantile of the bootstrap ensemble, day by day.
+        The rate stays at its last piece. With a `quantile`, the values are that quantile of the ensemble, day by day.
         """
         rates = self._rates(count(days, "the days of the forecast", MAX_FORECAST, 0))
         with np.errstate(all="ignore"):
@@ -146,18 +146,13 @@ class Fit:
 
     def _rates(self, ahead: int) -> Array:
         """The rate on each day of the data and `ahead` more, for each member."""
-        objective, bounds = self._objective, self.structure.rate
-        later = np.repeat(self._pieces[-1:], ahead, axis=0)
-        if objective.mobility:
-            expected = objective.expected(self._values, np.arange(float(ahead)) + objective.days)
-            later += expected - objective.expected_pieces(self._values)[-1]
-        return np.vstack([self._pieces[objective.piece_of_day], np.clip(later, bounds.lower, bounds.upper)])
+        return self._pieces[np.pad(self._objective.piece_of_day, (0, ahead), "edge")]
 
     def _full_rate(self) -> Array:
         """The varying parameter's value in the fitted model. If no input stands for its changes, it is the latest."""
         if not self._scaled:
             return self._pieces[-1]
-        largest = self._rates(int(np.ceil(self._values[self.structure.prior[-1]].max())) + 1).max(axis=0)
+        largest = self._pieces.max(axis=0)
         if self._objective.mobility is None:
             return largest
         expected = self._objective.expected(self._values, np.arange(float(self._objective.days)))
@@ -174,14 +169,13 @@ class Fit:
         return np.clip(inputs, model.lower, model.upper)
 
     def _predict(self, delays: Array) -> Present:
-        objective = self._objective
-        rates = self._rates(int(np.ceil(delays.max())) + 1)
-        states = objective.paths(self._values, rates, objective.days + delays)[1].T
-        now = rates[objective.days + delays.astype(int), np.arange(len(delays))]
+        ends = self._objective.days + delays
+        states = self._objective.paths(self._values, self._rates(int(np.ceil(delays.max()))), ends)[1].T
+        if not np.isfinite(states[0]).all():
+            raise SimulationError("the fitted model's state stops being finite within the delay")
         parameters = {name: self._values[name] for name in self.structure.model.parameters}
-        return Present(
-            states, self._inputs(now, parameters.get(self.structure.varying)), parameters, objective.days + self.delay
-        )
+        inputs = self._inputs(self._pieces[-1], parameters.get(self.structure.varying))
+        return Present(states, inputs, parameters, float(ends[0]))
 
     def _transmission(self) -> pd.DataFrame:
         objective, pieces = self._objective, self._pieces

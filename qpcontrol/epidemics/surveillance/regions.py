@@ -35,7 +35,8 @@ def read_populations(path: PathLike, regions: Sequence[str]) -> dict[str, float]
     data = read_bytes(path, MAX_BYTES)
     with place(os.fspath(path)):
         grid = read_grid(data, None, None, [])
-        table = pd.DataFrame(grid.rows, index=grid.lines).fillna("")
+        width = max(map(len, grid.rows))
+        table = pd.DataFrame([row + [""] * (width - len(row)) for row in grid.rows], index=grid.lines)
         wanted = {_plain(region) for region in regions}
         listed = {column: table[column].map(_plain).isin(wanted) & (table[column] != "") for column in table}
         names = max(listed, key=lambda column: table[column][listed[column]].nunique())
@@ -57,7 +58,8 @@ def read_populations(path: PathLike, regions: Sequence[str]) -> dict[str, float]
                 raise InputError(
                     f"{quoted(region)} has several populations: {some(sorted(given), '{:.15g}'.format, 3)}"
                 )
-            populations |= {region: float(value) for value in given}
+            if given:
+                populations[region] = float(given.pop())
         return populations
 
 
