@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -92,6 +93,7 @@ def vanishes(scope: Scope, value: ca.SX) -> bool:
     return True
 
 
+@lru_cache(maxsize=8)
 def nonnegative_states(model: Model) -> Array:
     """A mask of the states that, like populations, have no negative rate at zero while they are all non-negative.
 

@@ -53,18 +53,18 @@ class Kernel:
             self._out.lines.append(f"store {self._out.type} {value.name}, ptr %{target.name()}")
 
     @contextmanager
-    def when(self, condition: Any) -> Iterator[None]:
-        """Run the block if `condition` holds in any lane."""
-        after = self._branch(condition)
+    def when(self, condition: Any, chance: float = 0.5) -> Iterator[None]:
+        """Run the block if `condition` holds in any lane. Its likely `chance` guides the use of registers."""
+        after = self._branch(condition, chance)
         yield
         self._out.lines += [f"br label %{after}", f"{after}:"]
 
     @contextmanager
-    def repeat(self, condition: Any) -> Iterator[None]:
+    def repeat(self, condition: Any, chance: float = 0.97) -> Iterator[None]:
         """Run the block for as long as `condition` holds in any lane."""
         head = self._out.fresh("head")
         self._out.lines += [f"br label %{head}", f"{head}:"]
-        after = self._branch(condition)
+        after = self._branch(condition, chance)
         yield
         self._out.lines += [f"br label %{head}", f"{after}:"]
 
@@ -138,12 +138,13 @@ class Kernel:
         loaded = [Value(out.put(f"load {out.type}, ptr %{s.name()}"), self._slots[s.name()]) for s in symbols]
         return out.lower(ca.Function("block", [ca.SX(ca.vertcat(*symbols))], [value], {"cse": True}), loaded)
 
-    def _branch(self, condition: Any) -> str:
+    def _branch(self, condition: Any, chance: float) -> str:
         out = self._out
         bits = out.put(f"bitcast {out.bits} {out.truth(self._evaluate(condition)[0])} to i{self.lanes}")
         inside, after = out.fresh("inside"), out.fresh("after")
         holds = out.put(f"icmp ne i{self.lanes} {bits}, 0")
-        out.lines += [f"br i1 {holds}, label %{inside}, label %{after}", f"{inside}:"]
+        weights = f'!{{!"branch_weights", i32 {round(1e4 * chance)}, i32 {round(1e4 * (1 - chance))}}}'
+        out.lines += [f"br i1 {holds}, label %{inside}, label %{after}, !prof {weights}", f"{inside}:"]
         return after
 
     def _array(self, name: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from dataclasses import dataclass
+from functools import lru_cache
 
 import casadi as ca
 
@@ -30,6 +31,7 @@ _KNOWN = frozenset({*_ARITHMETIC, *_COMPARISONS, *_INTRINSICS, *LIBRARY, *_OTHER
 FIXED, VARYING, SMOOTH = range(3)
 
 
+@lru_cache(maxsize=64)
 def can_lower(function: ca.Function) -> bool:
     """Whether `function` is made of SX operations alone, with no call to another CasADi function."""
     return all(function.instruction_id(k) in _KNOWN for k in range(function.n_instructions()))
@@ -40,7 +42,8 @@ class Value:
     """An operand. `truth` names it as a vector of bits where it is a condition.
 
     `negates` is the condition whose opposite it is, and `guard` the `(condition, value)` of which it is the value or
-    zero. CasADi writes a choice as the sum of two such values, which becomes one instruction again.
+    zero. CasADi writes a choice as the sum of two such values, which becomes one instruction again. A `number`
+    is known not to be NaN.
     """
 
     name: str
@@ -48,6 +51,7 @@ class Value:
     truth: str | None = None
     negates: str | None = None
     guard: tuple[Value, Value] | None = None
+    number: bool = False
 
 
 class Emitter:
@@ -78,7 +82,8 @@ class Emitter:
 
     def constant(self, value: float) -> Value:
         """`value` in every lane."""
-        return Value("<" + ", ".join([f"double 0x{struct.pack('>d', value).hex()}"] * self.lanes) + ">", FIXED)
+        lanes = ", ".join([f"double 0x{struct.pack('>d', value).hex()}"] * self.lanes)
+        return Value(f"<{lanes}>", FIXED, number=not math.isnan(value))
 
     def truth(self, value: Value) -> str:
         """Where `value` is not zero. NaN is true, as in C."""
@@ -129,6 +134,11 @@ class Emitter:
             return Value(self.put(f"{_ARITHMETIC[code]} {fuse}{self.type} {a.name}, {b.name}"), kind)
         if code in _COMPARISONS:
             return self._number(self.put(f"fcmp {_COMPARISONS[code]} {self.type} {a.name}, {b.name}"), kind)
+        if code in (ca.OP_FMIN, ca.OP_FMAX) and (a.number or b.number) and not self.exact:
+            # Against a number, one plain instruction already ignores NaN.
+            other, number = (a, b) if b.number else (b, a)
+            wins = self.put(f"fcmp {'olt' if code == ca.OP_FMIN else 'ogt'} {self.type} {other.name}, {number.name}")
+            return Value(self._select(wins, other, number).name, kind, number=True)
         if code in _INTRINSICS:
             name = f"llvm.{_INTRINSICS[code]}.v{self.lanes}f64"
             return Value(self._call(name, self.type, [operand.name for operand in operands]), kind)
@@ -160,11 +170,13 @@ class Emitter:
         return a
 
     def _number(self, truth: str, kind: int, negates: str | None = None) -> Value:
-        return Value(self.put(f"uitofp {self.bits} {truth} to {self.type}"), min(kind, VARYING), truth, negates)
+        return Value(
+            self.put(f"uitofp {self.bits} {truth} to {self.type}"), min(kind, VARYING), truth, negates, number=True
+        )
 
     def _select(self, truth: str, a: Value, b: Value) -> Value:
         name = self.put(f"select {self.bits} {truth}, {self.type} {a.name}, {self.type} {b.name}")
-        return Value(name, max(a.kind, b.kind, VARYING))
+        return Value(name, max(a.kind, b.kind, VARYING), number=a.number and b.number)
 
     def _call(self, name: str, type_: str, operands: list[str]) -> str:
         self.declarations.add(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qpcontrol.checks import Array, count, positive
-from qpcontrol.errors import InputError, SimulationError, SolverError
+from qpcontrol.errors import InputError, SimulationError, SolverError, shorten
 from qpcontrol.modeling.model import Model
 from qpcontrol.native.machine import vector_width
 from qpcontrol.simulation.compiled.design import Design, obstacle
@@ -72,6 +72,8 @@ def simulate_many(
     members = Members.of(loop, states, delays, changes)
     threads = _cores() if workers is None else count(workers, "workers", 4096)
     watched = [watch] if isinstance(watch, str) else list(watch)
+    if not all(isinstance(text, str) for text in watch):
+        raise InputError(f"watch takes formulas as text, got {shorten(watch)}")
     return _run(loop, members, threads, compiled, watched, paths=paths, progress=progress)
 
 
@@ -89,7 +91,7 @@ def _run(
     paths: bool = False,
     progress: Progress | None = None,
 ) -> Runs:
-    measures, report = Measures.of(loop, watch), progress or (lambda share: None)
+    measures, report = Measures.of(loop.gauges, tuple(watch)), progress or (lambda share: None)
     reason = obstacle(loop, measures) if compiled else "compiled=False was asked for"
     route, lanes = "general" if reason else "compiled", 2 * vector_width()
     t, columns = np.append(loop.decision_times, loop.stops[-1]), (*loop.model.states, *loop.model.inputs)
@@ -136,7 +138,7 @@ def _run_compiled(
     report: Callable[[float], None],
 ) -> None:
     launcher, size, lanes = Launcher(loop, design), results.shape[1], design.lanes
-    chunk = min(_CHUNK_PERIODS // (loop.stops.size * (loop.substeps or 4)), -(-members.count // 16))
+    chunk = min(_CHUNK_PERIODS // (loop.stops.size * (loop.substeps or 4)), -(-members.count // 8))
     chunk = max(chunk // lanes, 1) * lanes
 
     def work(first: int) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -48,6 +49,10 @@ class Gauges:
     def __reduce__(self) -> tuple[Any, ...]:
         # Symbols do not pickle, so they are derived anew.
         return Gauges, self._sources
+
+
+# Searches run one model and its limits again and again.
+_known_gauges = lru_cache(maxsize=8)(Gauges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +148,8 @@ def closed_loop(
     if not 1e-13 <= positive(tolerance, "tolerance") <= 0.1:
         raise InputError(f"tolerance must be from 1e-13 to 0.1, got {tolerance:g}")
     period = period or _round_spacing(duration)
-    gauges = Gauges(model, policy.limits if limits is None else as_limits(limits), cost)
+    judged = policy.limits if limits is None else as_limits(limits)
+    gauges = (_known_gauges if isinstance(cost, str | None) else Gauges)(model, judged, cost)
     values = dict(gauges.scope.values)
     if limits is None:
         values |= {name: policy.parameters.get(name, value) for name, value in values.items() if "." in name}

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -14,7 +14,7 @@ from qpcontrol.modeling.evaluate import evaluate_many
 from qpcontrol.qp.symbolic import FAILED, INFEASIBLE, RELAXED
 from qpcontrol.simulation.effort import release_time, switch_steps
 from qpcontrol.simulation.general import Trace
-from qpcontrol.simulation.loop import Loop
+from qpcontrol.simulation.loop import Gauges, Loop
 from qpcontrol.simulation.path import Signal
 
 COUNTS = ("relaxed_steps", "infeasible_steps", "failed_steps", "switches", "release_time")
@@ -35,9 +35,10 @@ class Measures:
     rows: tuple[tuple[str, str], ...]
 
     @classmethod
-    def of(cls, loop: Loop, watch: Sequence[str]) -> Measures:
+    @lru_cache(maxsize=8)
+    def of(cls, gauges: Gauges, watch: tuple[str, ...]) -> Measures:
         """The measures of states, inputs, limits, the cost, and the formulas to `watch`."""
-        scope, model = loop.gauges.scope, loop.model
+        scope, model = gauges.scope, gauges.scope.model
         with place("watch"):
             watched = [scope.bind(text) for text in watch]
         state_peaks, moving = ca.SX.sym("peak", scope.x.numel()), ca.vertcat(scope.t, scope.x, scope.u)
@@ -49,7 +50,7 @@ class Measures:
             return peaks[-1]
 
         figures = {}
-        for limit, gauge in zip(loop.gauges.limits, loop.gauges.gauges, strict=True):
+        for limit, gauge in zip(gauges.limits, gauges.gauges, strict=True):
             is_state = gauge.value.is_symbolic() and ca.depends_on(gauge.value, scope.x)
             if limit.at_end:
                 figures["excess", limit.name] = gauge.excess
@@ -57,7 +58,7 @@ class Measures:
                 figures["excess", limit.name] = ca.substitute(gauge.excess, scope.x, state_peaks)
             else:
                 figures["excess", limit.name] = peak_of(gauge.excess)
-        integrands = ca.vertcat(scope.u, *watched, loop.gauges.cost)
+        integrands = ca.vertcat(scope.u, *watched, gauges.cost)
         input_peaks, counts = ca.SX.sym("peak", scope.u.numel()), ca.SX.sym("count", len(COUNTS))
         integrals, names = ca.SX.sym("integral", integrands.numel()), (*model.states, *model.inputs, *watch)
         for kind, labels, column in (

@@ -48,6 +48,7 @@ DELAYS = {"period": 1, "measurement_delay": 3.3, "input_delay": 1.45}
 LOOPS = {
     "held": (sihrd, {"period": 1}),
     "fixed": (sihrd, {"period": 2, "substeps": 3, "cost": "u^2 + H/1e5"}),
+    "one step a period": (weak, {"period": 0.7, "substeps": 1}),
     "continuous": (sihrd, {}),
     "delays": (sihrd, DELAYS | {"initial_input": 0.5}),
     "predictor": (seasonal, DELAYS | {"estimator": "predictor"}),

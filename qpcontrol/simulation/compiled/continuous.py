@@ -65,7 +65,7 @@ class Continuous:
             low, high = ca.if_else(changes, NODES[j - 1], low), ca.if_else(changes, NODES[j], high)
             memory, found = ca.if_else(changes, new, memory), ca.logic_or(found, changes)
         low, high, memory, found = k.lets(low, high, memory, found)
-        with k.when(found):
+        with k.when(found, chance=0.01):
             with k.count(42):
                 middle = (low + high) / 2
                 new, changes = probe(middle, head(stride.points, middle)[-1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -56,6 +57,11 @@ def _predicts_along(loop: Loop) -> str:
     return along if loop.delayed else ""
 
 
+@lru_cache(maxsize=64)
+def _as_text(function: ca.Function) -> str:
+    return function.serialize()
+
+
 @dataclass(frozen=True)
 class Design:
     """All that a loop's code depends on. Numbers that may change between calls are left to its arrays.
@@ -81,6 +87,8 @@ class Design:
     assumed_populations: tuple[float, ...]
     continuous: bool
     fixed: bool
+    #: Whether each stretch between two stops is one decision and one step, which needs no branch and no inner loop.
+    plain: bool
     delayed: bool
     along: str
     paths: bool
@@ -98,7 +106,7 @@ class Design:
             assumed=assumed.dynamics,
             law=law,
             measures=measures,
-            formulas=tuple(part.serialize() if isinstance(part, ca.Function) else part for part in parts),
+            formulas=tuple(_as_text(part) if isinstance(part, ca.Function) else part for part in parts),
             values=len(loop.values),
             parameters=len(loop.policy.parameters),
             seen=tuple(loop.seen),
@@ -111,6 +119,7 @@ class Design:
             assumed_populations=() if fixed or not along else tuple(nonnegative_states(assumed).tolist()),
             continuous=loop.continuous,
             fixed=fixed,
+            plain=loop.substeps == 1 and bool(loop.decides[:-1].all()) and not (loop.delayed or loop.continuous),
             delayed=loop.delayed,
             along=along,
             paths=paths,

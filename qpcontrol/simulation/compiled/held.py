@@ -26,7 +26,7 @@ class Held:
 
     def cross(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
         """Go from one stop to the next."""
-        with self.k.when(decides):
+        with self.k.when(1 if self.member.design.plain else decides, chance=0.999):
             self.decide(t, self.member.view(self.member.x))
             self.observer.sample(self.made - 1, self.u)
         self.hold(t, end, self.u, 1)

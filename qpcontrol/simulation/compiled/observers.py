@@ -79,7 +79,7 @@ class Summariser(Observer):
         self._moving = [ca.depends_on(part, ca.vertcat(t, x)) for part in ca.vertsplit(measures.integrands(*arguments))]
 
     def decided(self, index: ca.SX, t: ca.SX, view: ca.SX, u: ca.SX, previous: ca.SX, status: ca.SX) -> None:
-        with self.k.when(status):
+        with self.k.when(status, chance=0.01):
             self.k.set((self._statuses, self._statuses + (status == ca.DM([RELAXED, INFEASIBLE, FAILED]))))
 
     def sample(self, index: ca.SX, u: ca.SX) -> None:
@@ -93,10 +93,14 @@ class Summariser(Observer):
         changes = ca.logic_or(on != self._on, JUMPS * ranges < ca.fabs(inputs[0] - self._last))
         for u in inputs:
             peaks = higher(peaks, u)
+        with self.k.when(ca.logic_and(where, _any(changes)), chance=0.02):
+            self.k.set(
+                (self._switches, self._switches + (member.settings.start < t)),
+                (self._release, ca.if_else(_any(self._on), t, self._release)),
+                (self._on, on),
+                where=ca.logic_and(where, _any(changes)),
+            )
         self.k.set(
-            (self._switches, self._switches + ca.logic_and(member.settings.start < t, _any(changes))),
-            (self._release, ca.if_else(_any(on), until, self._release)),
-            (self._on, on),
             (self._last, inputs[-1]),
             (self._input_peaks, peaks),
             *self._sums(until - t, [self._integrands(t, member.x, u) for u in inputs], moving=False),
@@ -115,7 +119,7 @@ class Summariser(Observer):
         member, integrals = self.member, ca.vertcat(*self._integrals)
         self.sample(decisions, self._last)
         member.give_up(NOT_FINITE, ca.logic_not(all_finite(ca.vertcat(member.x, integrals[: member.design.inputs]))))
-        counts = ca.vertcat(self._statuses, self._switches, self._release)
+        counts = ca.vertcat(self._statuses, self._switches, ca.if_else(_any(self._on), t, self._release))
         arguments = t, member.x, self._last, self._peaks.tops, self._input_peaks, integrals, counts, member.values
         column = ca.vertcat(self._measures.closing(*arguments), member.trouble)
         self.k.store("results", member.first, column, stride=member.settings.stride, access="next")

@@ -46,7 +46,7 @@ class Peaks:
             tops < reduce(higher, curve[1:-1])
             for tops, curve in ((self._states, stride.points), (self._others, points))
         ]
-        with k.when(ca.logic_and(stride.where, reduce(ca.logic_or, ca.vertcat(*passes).nonzeros()))):
+        with k.when(ca.logic_and(stride.where, reduce(ca.logic_or, ca.vertcat(*passes).nonzeros())), chance=1e-3):
             curves = [ca.vertcat(*pair) for pair in zip(_quartic(stride.points), points, strict=True)]
             k.store("scratch", 0, ca.horzcat(*curves, self.tops).T, stride=k.lanes, access="next")
             with k.count(self.tops.numel()) as signal:

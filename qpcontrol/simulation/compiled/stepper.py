@@ -61,9 +61,14 @@ class Stepper:
     def steps(self, rates: Rates, start: ca.SX, end: ca.SX, x: ca.SX) -> Iterator[Stride]:
         """Carry the variable `x` from `start` to `end`. The block runs for each step, and may shorten it."""
         member, k = self._member, self._member.k
+        if member.design.plain:
+            points = [x, *k.lets(*runge_kutta(rates, start, x, k.let(end - start, SMOOTH))[1:])]
+            yield Stride(start, end, points, 1)
+            k.set((x, points[-1]))
+            return
         t, attempts = k.let(start, VARYING), k.let(0, VARYING)
         going = t < end if self._lockstep else ca.logic_and(t < end, member.trouble == 0)
-        with k.repeat(going):
+        with k.repeat(going, chance=0.55):
             shortest = SHORTEST * ca.fmax(ca.fabs(end), end - start)
             wanted = member.settings.step if member.design.fixed else k.let(ca.fmax(self._h, shortest))
             until = k.let(ca.if_else(t + wanted * (1 + 1e-6) >= end, end, t + wanted), VARYING)
