@@ -14,7 +14,7 @@ from qpcontrol.studies._findings import Claim, Findings
 HEADER = ("claim", "the paper", "ours", "verdict")
 _TONES: dict[str, Tone] = {"reproduced": "good", "qualitative": "warn", "differs": "bad"}
 _LEGEND = (
-    "Reproduced: our number is the printed one, within a tolerance set by its digits. Qualitative: the behaviour is "
+    "Reproduced: our number is the printed one, within the tolerance of its claim. Qualitative: the behaviour is "
     "the one described, but there is no number to compare, or the result rests on inputs that we chose. Differs: our "
     "result is another, for the reason given. Every verdict is computed from the run that made this page."
 )

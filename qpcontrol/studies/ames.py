@@ -46,8 +46,8 @@ def study() -> Findings:
         "The states on 1 June 2020, which the paper does not print: "
         + "; ".join(", ".join(f"{k} = {v:,.0f}" for k, v in start.items()) for start in (SIR_START, SIHRD_START))
         + ".",
-        f"The limits of the SIHRD model: I <= {MOST_INFECTED:,.0f}, H <= {BEDS:,.0f}, and three times the deaths at the "
-        "start, which is the paper's rule for single states. The looser and tighter limits of Figure 7.",
+        f"The limits of the SIHRD model: I <= {MOST_INFECTED:,.0f}, H <= {BEDS:,.0f}, and three times the deaths at "
+        "the start, which is the paper's rule for single states. The looser and tighter limits of Figure 7.",
         "The linear reopening starts from the input that holds I level, and lasts as long as the barrier on I acts.",
         f"The input is held for {_PERIOD:g} days at a time, and the predictor follows the inputs applied.",
         "The strength of shield immunity, and the size of the seasonal swing.",

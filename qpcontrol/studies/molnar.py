@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from qpcontrol.analysis.input_to_state import check_input_error, enlarged_limits, input_error
@@ -48,11 +50,13 @@ def study() -> Findings:
 
 def _delayed(policy: SafetyFilter, start: dict[str, float], days: float, delay: float) -> dict[str, Run]:
     """Continuous feedback: with no delay, on the delayed state, and on its prediction (36)."""
+    # Each evaluation of the predictor is an integration of its own, so that run takes fixed steps of two days.
+    fixed: dict[str, Any] = {"period": 2.0, "continuous": True, "substeps": 1, "estimator": Predictor("policy")}
     model = policy.model
     return {
         "no delay": simulate(model, policy, start, days),
         "delayed": simulate(model, policy, start, days, measurement_delay=delay),
-        "predictor": simulate(model, policy, start, days, measurement_delay=delay, estimator=Predictor("policy")),
+        "predictor": simulate(model, policy, start, days, measurement_delay=delay, **fixed),
     }
 
 

@@ -92,9 +92,8 @@ class SwitchSearch(Planner):
             if k + 1 < last.size and level.size > rules.width:
                 kept = _thinned(cost, shortfall, room, 2 * level + (waits > 0), rules.width) | (departures < 2)
                 least_dropped = min(least_dropped, shortfall.min(where=~kept, initial=np.inf))
-                plans, level, waits, departures, parent = (
-                    a[..., kept] for a in (plans, level, waits, departures, parent)
-                )
+                plans, parent = plans[:, kept], parent[kept]
+                level, waits, departures = level[kept], waits[kept], departures[kept]
             history.append((parent, level))
         cost, shortfall, _ = plans[size:]
         index = best = np.lexsort((cost, shortfall))[0]

@@ -127,7 +127,7 @@ def _levels(model: Model, levels: Any) -> Array:
             raise InputError("an input is unbounded, so give a list of the allowed inputs")
         values = [np.unique(np.linspace(*pair, each)) for pair in zip(model.lower, model.upper, strict=True)]
         rows = list(itertools.islice(itertools.product(*values), MAX_LEVELS + 1))
-    elif isinstance(levels, list | tuple) or (isinstance(levels, np.ndarray) and levels.ndim):
+    elif _is_list(levels):
         rows = [tuple(model.admissible(level)) for level in levels[: MAX_LEVELS + 1]]
     else:
         raise InputError(f"give their number, or a list of the allowed inputs; got {shorten(levels)}")
@@ -139,7 +139,11 @@ def _levels(model: Model, levels: Any) -> Array:
 
 
 def _dwell(dwell: Any, levels: int) -> Array:
-    times = list(dwell) if isinstance(dwell, list | tuple) or getattr(dwell, "ndim", 0) else [dwell] * levels
+    times = list(dwell) if _is_list(dwell) else [dwell] * levels
     if len(times) != levels:
         raise InputError(f"dwell takes one time, or one for each of the {levels} levels; got {len(times)}")
     return np.array([positive(time, "dwell", or_zero=True) for time in times])
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
