@@ -31,8 +31,8 @@ _SQP = {
         "print_info": False,
     },
     "max_iter": 8,
-    "tol_pr": 1e-7,
-    "tol_du": 1e-6,
+    "tol_pr": TOLERANCE / 2,
+    "tol_du": 1e-5,
     **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
 }
 
@@ -134,12 +134,24 @@ class Shooting:
         self._equal, self._owners = np.array(equal), np.array(owners, dtype=int)
         self._solvers: dict[str, Evaluator] = {}
         self._most = np.where(self._equal, 0.0, np.inf)
+        self._pause, self._paused = 0, 0
 
     def solve(self, situation: Situation, scales: Scales, guess: Plan, method: str, iterations: int) -> Plan | None:
         """A locally optimal plan that passed the check, or None."""
-        warm = method != "cold"
-        if warm and guess.source is not self:
+        if method != "cold" and guess.source is not self:
             return None
+        if method != "sqp":
+            return self._attempt(situation, scales, guess, method, iterations)
+        # The SQP's failures are slow and come in spells, so after each it is left out for longer.
+        if self._paused < self._pause:
+            self._paused += 1
+            return None
+        plan = self._attempt(situation, scales, guess, method, iterations)
+        self._pause, self._paused = min(2 * self._pause + 1, 15) if plan is None else 0, 0
+        return plan
+
+    def _attempt(self, situation: Situation, scales: Scales, guess: Plan, method: str, iterations: int) -> Plan | None:
+        warm = method != "cold"
         model, n = self._task.model, situation.x.size
         firsts = np.concatenate([[0], np.cumsum(self._blocks)])
         before = np.vstack([situation.previous, guess.inputs])[firsts] / scales.inputs
