@@ -13,7 +13,7 @@ from qpcontrol.checks import Array
 from qpcontrol.errors import SolverError
 from qpcontrol.qp.margin import Mask, margin, solve_reliably
 from qpcontrol.qp.problem import LARGEST_MISS, Problem, reach
-from qpcontrol.qp.program import TOLERANCE, Program, Solution
+from qpcontrol.qp.program import TOLERANCE, Program, Solution, _polish
 from qpcontrol.qp.resolve import with_slacks
 
 Truth = Literal["feasible", "infeasible", "undecided"]
@@ -50,7 +50,7 @@ class Case:
             if best is not None and proves_infeasible(rows, best.weights):
                 return cls(problem, soft, "infeasible", None)
             if best is None or best.value >= -ROUNDING:
-                return cls(problem, soft, "feasible", solve_reliably(with_slacks(problem, rows, soft))[0].x)
+                return cls(problem, soft, "feasible", _reference(with_slacks(problem, rows, soft)))
         return cls(problem, soft, "undecided", None)
 
     @cached_property
@@ -121,6 +121,17 @@ class Case:
         layout, cost = self.problem.layout, self.problem.cost
         sizes = layout.weights.diagonal() * layout.scale**2 if cost is None else np.abs(cost * layout.scale)
         return float(sizes.max()) or 1.0
+
+
+def _reference(program: Program) -> Array:
+    """A point that passes the check of optimality, solved for once more on its active set.
+
+    Between near-parallel rows, a miss too small for the check is a large error, so every missed row is made active.
+    """
+    solution, _ = solve_reliably(program)
+    missed = program.matrix @ solution.x < program.minimum
+    polished = _polish(program, replace(solution, multipliers=solution.multipliers + ROUNDING * missed))
+    return (polished if polished.is_optimal(program) else solution).x
 
 
 def proves_infeasible(program: Program, weights: Array) -> bool:
