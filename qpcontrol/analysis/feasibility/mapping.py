@@ -222,11 +222,11 @@ def feasibility_map(
 
     report("search", 0.9)
     is_filter = isinstance(loop.policy, SafetyFilter)
-    values = parameters_of(loop)
+    values, moved = parameters_of(loop), (points.states[possible] != start).any(axis=0)
     return FeasibilityMap(
         axes=plane,
         start=dict(zip(model.states, start.tolist(), strict=True)) | {name: values[name] for name in points.parameters},
-        balancing=tuple(model.states[k] for k in region.balancers(state_indices(loop, plane))),
+        balancing=tuple(model.states[k] for k in np.flatnonzero(moved) if k not in state_indices(loop, plane)),
         possible=spread(True, possible),
         allowed=spread(True, allowed),
         in_sets=spread(True, in_sets),
@@ -250,7 +250,7 @@ def _default_size(loop: Loop, compiled: bool) -> int:
     """The grid for which the runs take about the same work whatever the policy."""
     policy = loop.policy
     if not compiled:
-        steps = 1e5 if policy.law is not None or in_bulk(policy) else 3e4 if isinstance(policy, SafetyFilter) else 3e3
+        steps = 1e5 if policy.law is not None or in_bulk(policy) else 1e4 if isinstance(policy, SafetyFilter) else 3e3
     elif policy.law is None and isinstance(policy, SafetyFilter):
         steps = 4e7 / (len(policy.layout.names) + len(policy.layout.inputs)) ** 1.5
     else:

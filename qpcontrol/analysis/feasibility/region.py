@@ -26,7 +26,7 @@ class Region:
     """Ranges from `lower` to `upper` around the state `start`.
 
     Each of the `pools` is a group of states whose sum is conserved, with those best fit to take up a change first.
-    `ranking` has all states, those that bear most directly on the tightest limit first.
+    `ranking` has all states, those that bear most directly on a limit first; `limited` are those in limits.
     """
 
     start: Array
@@ -34,18 +34,23 @@ class Region:
     upper: Array
     pools: tuple[tuple[int, ...], ...]
     ranking: tuple[int, ...]
-
-    def balancers(self, chosen: Collection[int]) -> dict[int, tuple[int, ...]]:
-        """For each pool that a change of the states `chosen` disturbs, the state that makes up for it."""
-        disturbed = [pool for pool in self.pools if set(pool) & set(chosen) and set(pool) - set(chosen)]
-        return {next(k for k in pool if k not in chosen): pool for pool in disturbed}
+    limited: tuple[int, ...]
 
     def balance(self, states: Array, chosen: Collection[int]) -> Mask:
-        """Restore the pools' totals in place. Returns which rows are states at all, with no negative population."""
+        """Restore the pools' totals in place, with the states `chosen` left alone. Returns the rows where that works.
+
+        The first free state of a pool takes up the change. Once it is empty the next gives, but never a limited one.
+        """
         possible = np.ones(len(states), dtype=bool)
-        for k, pool in self.balancers(chosen).items():
-            states[:, k] += self.start[list(pool)].sum() - states[:, pool].sum(axis=1)
-            possible &= (states[:, pool] >= 0).all(axis=1)
+        for pool in self.pools:
+            free = [k for k in pool if k not in chosen]
+            if not free or (states[:, pool] == self.start[list(pool)]).all():
+                continue
+            change = self.start[list(pool)].sum() - states[:, pool].sum(axis=1)
+            for k in [k for k in free if k not in self.limited] or free[:1]:
+                taken = np.maximum(change, -states[:, k])
+                states[:, k], change = states[:, k] + taken, change - taken
+            possible &= (change == 0) & (states[:, pool] >= 0).all(axis=1)
         return possible
 
 
@@ -65,7 +70,8 @@ def region_of(loop: Loop, x: Array) -> Region:
 
     margin = ca.SX(ca.vertcat(*(scope.at_rest(item) for item in margins)))
     function = scope.function(ca.vertcat(1, margin), of=[scope.t, scope.x])
-    for k in _states_in(scope, margin):
+    limited = _states_in(scope, margin)
+    for k in limited:
         reach = span[k] * np.geomspace(1e-3, 1e3, 1200)
         for side, edge in ((1, most[k]), (-1, least[k]))[: 1 if populations[k] else 2]:
             line = np.tile(x, (reach.size, 1))
@@ -78,14 +84,17 @@ def region_of(loop: Loop, x: Array) -> Region:
                 (upper if side > 0 else lower)[k] = limit + side * BEYOND * (abs(limit - far) or span[k])
 
     used = set(_states_in(scope, ca.vertcat(scope.rates, margin)))
-    pools = [sorted(pool, key=lambda k: (k in used, -x[k])) for pool in _pools(scope, populations, upper, values)]
+    pools = [
+        sorted(pool, key=lambda k: (k in limited, k in used, -x[k]))
+        for pool in _pools(scope, populations, upper, values)
+    ]
     for pool in pools:
         upper[pool] = np.minimum(upper[pool], x[pool].sum() or np.inf)
     # Where populations only leak away, as in an epidemic with no state for the recovered, their total bounds each.
     if not pools and populations.sum() > 1 and (np.diff(path[:, populations].sum(axis=1)) < 0).all():
-        free = populations & ~np.isin(np.arange(x.size), _states_in(scope, margin))
+        free = populations & ~np.isin(np.arange(x.size), limited)
         upper[free] = np.minimum(upper[free], x[populations].sum() or np.inf)
-    return Region(x, lower, upper, tuple(map(tuple, pools)), ranking)
+    return Region(x, lower, upper, tuple(map(tuple, pools)), ranking, tuple(limited))
 
 
 def _reference(loop: Loop, x: Array) -> tuple[Array, list[ca.SX]]:

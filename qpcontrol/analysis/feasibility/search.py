@@ -83,11 +83,11 @@ def with_ranges(loop: Loop, region: Region, axes: Any) -> Region:
 
 def search_region(loop: Loop, region: Region, samples: int | None, seed: int) -> Search:
     """Draw states from the whole region, and then ever nearer to those of least margin. The last column is the time."""
-    samples = (16_000 if in_bulk(loop.policy) else 800) if samples is None else count(samples, "samples", 10**6, 16)
+    samples = (16_000 if in_bulk(loop.policy) else 240) if samples is None else count(samples, "samples", 10**6, 16)
     random, sets = np.random.default_rng(count(seed, "seed", 2**32, 0)), BarrierSets(loop.policy)
     lower, upper = np.append(region.lower, loop.stops[0]), np.append(region.upper, loop.stops[-1])
     start, width = np.append(region.start, loop.stops[0]), upper - lower
-    free = [k for k in range(region.start.size) if k not in [pool[0] for pool in region.pools]]
+    bounded = np.setdiff1d(np.arange(start.size), [pool[0] for pool in region.pools])
     rows, margins, tried = np.empty((0, start.size)), np.empty(0), 0
     for turn in range(ROUNDS + 1):
         if turn == 0:
@@ -100,7 +100,8 @@ def search_region(loop: Loop, region: Region, samples: int | None, seed: int) ->
             drawn = random.choice(best, samples // (2 * ROUNDS))
             drawn = np.clip(drawn + 0.3 * 0.6**turn * width * random.normal(size=drawn.shape), lower, upper)
         tried += len(drawn)
-        drawn = drawn[region.balance(drawn[:, :-1], free)]
+        drawn = drawn[region.balance(drawn[:, :-1], ())]
+        drawn = drawn[((drawn >= lower) & (drawn <= upper))[:, bounded].all(axis=1)]
         drawn = drawn[sets.hold(drawn[:, -1], _seen(loop, drawn), loop.hold)]
         rows = np.vstack([rows, drawn])
         margins = np.append(margins, verdicts(loop, drawn[:, -1], _seen(loop, drawn)).margin)

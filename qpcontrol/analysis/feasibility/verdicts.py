@@ -100,7 +100,7 @@ def _batch(loop: Loop, policy: SafetyFilter, t: Array, points: Points) -> tuple[
     labels = [tuple(dict.fromkeys(names[kind].tolist())) for kind in kinds]
     for k, kind in zip(np.flatnonzero(infeasible), kind_of.ravel(), strict=True):
         conflicts[k] = labels[kind]
-    margin = np.where(sound, np.where(infeasible, bound, np.maximum(attained, 0.0)), np.nan)
+    margin = np.where(sound, np.where(infeasible, attained, np.maximum(attained, 0.0)), np.nan)
     return margin, conflicts, np.flatnonzero(sound & (feasible == infeasible))
 
 
@@ -113,7 +113,9 @@ def _scaled(layout: Layout, matrix: Array, minimum: Array) -> tuple[Array, Array
     matrix = matrix / norms[:, :, None]
     with np.errstate(over="ignore"):
         minimum = np.where(constant, np.where(minimum > 0, 1.0, -1.0), np.clip(minimum / norms, -HUGE, HUGE))
-    return matrix, np.clip(minimum, -_most(-matrix, *layout.box) - 1, _most(matrix, *layout.box) + LARGEST_MISS)
+    return matrix, np.clip(
+        minimum, -_most(-matrix, *layout.box) - LARGEST_MISS, _most(matrix, *layout.box) + LARGEST_MISS
+    )
 
 
 def _most(rows: Array, lower: Array, upper: Array) -> Array:
@@ -140,13 +142,39 @@ def _attempt(matrix: Array, minimum: Array, lower: Array, upper: Array) -> tuple
 
     x = np.clip(np.sign(matrix[each, worst]) * LARGEST_MISS, lower, upper)
     met = (np.einsum("prj,pj->pr", matrix, x) - minimum).min(axis=1)
-    hessian, gradient = np.zeros((size + 1, size + 1)), np.append(np.zeros(size), -1.0)
-    above = np.concatenate([np.minimum(upper, HUGE), [1.0], np.full(rows, HUGE)])
-    below = np.concatenate([np.maximum(lower, -HUGE), np.full(rows + 1, -HUGE)])
-    normals, sense = np.full((rows, size + 1), -1.0), np.zeros(above.size, np.intc)
-    for k in np.flatnonzero(open_ & (met < np.minimum(room[each, worst], 1.0) - TOLERANCE)):
-        normals[:, :size], below[size + 1 :] = matrix[k], minimum[k]
-        point, _, flag, info = daqp.solve(hessian, gradient, normals, above, below, sense, primal_tol=1e-11)
-        if flag > 0:
-            x[k], weights[k] = point[:size], np.maximum(-info["lam"][size + 1 :], 0.0)
+    widest, ends = _Widest(rows, lower, upper), np.concatenate([lower, -upper])
+    # With the bounds as rows like any other, the weights at a vertex of the dual mark a minimal conflicting set.
+    sides, ends = np.vstack([np.eye(size), -np.eye(size)])[np.isfinite(ends)], ends[np.isfinite(ends)]
+    plainest = _Widest(rows + ends.size, np.full(size, -np.inf), np.full(size, np.inf))
+    for k in np.flatnonzero(met < np.minimum(room[each, worst], 1.0) - TOLERANCE):
+        x[k], value, _ = widest(matrix[k], minimum[k])
+        if value < 0 and open_[k]:
+            normals = np.vstack([matrix[k], sides])
+            weights[k] = _cancelling(normals, plainest(normals, np.concatenate([minimum[k], ends]))[2])[:rows]
     return np.clip(x, lower, upper), weights
+
+
+def _cancelling(normals: Array, weights: Array) -> Array:
+    """The solver's weights with its noise taken out, so that the rows cancel and no bound is blamed for a remainder."""
+    used, exact = weights > 1e-5, np.zeros(weights.size)
+    if used.any():
+        exact[used] = np.abs(np.linalg.svd(normals[used])[0][:, -1])
+    return exact
+
+
+class _Widest:
+    """The LP of `qp.margin.margin`, given straight to DAQP: the point, its margin and the rows' weights, unchecked."""
+
+    def __init__(self, rows: int, lower: Array, upper: Array) -> None:
+        self._objective = np.zeros((lower.size + 1,) * 2), np.append(np.zeros(lower.size), -1.0)
+        self._normals = np.full((rows, lower.size + 1), -1.0)
+        self._above = np.concatenate([np.minimum(upper, HUGE), [1.0], np.full(rows, HUGE)])
+        self._below = np.concatenate([np.maximum(lower, -HUGE), np.full(rows + 1, -HUGE)])
+
+    def __call__(self, matrix: Array, minimum: Array) -> tuple[Array, float, Array]:
+        self._normals[:, :-1], self._below[-minimum.size :] = matrix, minimum
+        arrays = *self._objective, self._normals, self._above, self._below, np.zeros(self._above.size, np.intc)
+        point, _, flag, info = daqp.solve(*arrays, primal_tol=1e-11)
+        if flag <= 0:
+            return np.zeros(matrix.shape[1]), np.nan, np.zeros(minimum.size)
+        return point[:-1], point[-1], np.maximum(-info["lam"][-minimum.size :], 0.0)
