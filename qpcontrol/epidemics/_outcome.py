@@ -6,6 +6,8 @@ compartment, w(z) = -A⁻¹(I + B·S·(1 - exp(-z))), equation (7) of Mestres an
 
 from __future__ import annotations
 
+from functools import cache
+
 import casadi as ca
 import numpy as np
 
@@ -21,15 +23,13 @@ CERTAIN = 40.0
 
 def solve_m_matrix(matrix: ca.SX, right: ca.SX) -> ca.SX:
     """matrix⁻¹·right for a nonsingular M-matrix, which needs no pivoting."""
-    size = matrix.size1()
-    rows = ca.vertsplit(ca.horzcat(matrix, right))
-    for k in range(size):
-        rows[k] = rows[k] / rows[k][k]
-        rows[k][k] = 1
-        for other in range(size):
-            if other != k and not rows[other][k].is_zero():
-                rows[other] = rows[other] - rows[other][k] * rows[k]
-    return ca.vertcat(*rows)[:, size:]
+    table = ca.horzcat(matrix, right)
+    for k in range(matrix.size1()):
+        column, rest = table[:, 0], table[:, 1:]
+        row = rest[k, :] / column[k]
+        table = rest - column @ row
+        table[k, :] = row
+    return table
 
 
 def exposure(seed: ca.SX, gain: ca.SX) -> ca.SX:
@@ -38,16 +38,21 @@ def exposure(seed: ca.SX, gain: ca.SX) -> ca.SX:
     The right side is increasing and concave, so Newton's method from above falls monotonically to the greatest root.
     That is also the least once the groups that no infection can reach are set aside. An error overstates z.
     """
-    size = seed.numel()
+    return _exposure_function(seed.numel())(seed, gain)
+
+
+@cache
+def _exposure_function(size: int) -> ca.Function:
+    seed, given = ca.SX.sym("seed", size), ca.SX.sym("gain", size, size)
     reached = seed > 0
     for _ in range(size - 1):
-        reached = ca.logic_or(reached, gain @ reached > 0)
-    gain = ca.diag(reached) @ gain
+        reached = ca.logic_or(reached, given @ reached > 0)
+    gain = ca.diag(reached) @ given
     z = seed + ca.sum2(gain)
     for _ in range(NEWTON_STEPS):
         change = ca.expm1(-z)
         z = z - solve_m_matrix(_slope(gain, 1 + change), z - seed + gain @ change)
-    return z
+    return ca.Function("exposure", [seed, given], [z])
 
 
 def _slope(gain: ca.SX, left: ca.SX) -> ca.SX:

@@ -1,4 +1,4 @@
-"""A model's rates as polynomials in its states, read from their expression graph."""
+"""Formulas as polynomials, read from their expression graph."""
 
 from __future__ import annotations
 
@@ -7,28 +7,30 @@ import casadi as ca
 from qpcontrol.modeling.calculus import time_derivative, vanishes
 from qpcontrol.modeling.model import Scope
 
-#: The coefficient of each product of states, which is given by their sorted indices.
+#: The coefficient of each product of variables, which is given by their sorted indices.
 Polynomial = dict[tuple[int, ...], ca.SX]
 
 
-def quadratic_rates(scope: Scope) -> list[Polynomial | None]:
-    """Each state's rate, or None if it is no polynomial of degree two or less.
+def quadratics(scope: Scope, formulas: ca.SX, variables: ca.SX) -> list[Polynomial | None]:
+    """Each formula in `variables`, or None if it is no polynomial of degree two or less.
 
-    A divisor that the dynamics conserve, such as S + I + R, counts as a constant and stays in the coefficients.
+    If the variables are the states, a divisor that the dynamics conserve, such as S + I + R, counts as a constant and
+    stays in the coefficients.
     """
-    symbols = [scope.x, ca.vertcat(scope.t, scope.u, scope.p)]
-    function = ca.Function("rates", symbols, [ca.densify(scope.rates)], {"cse": True})
+    of_states = ca.depends_on(variables, scope.x)
+    symbols = [variables, ca.vertcat(scope.t, scope.u, scope.p, *[scope.x] * (not of_states))]
+    function = ca.Function("formulas", symbols, [ca.densify(formulas)], {"cse": True})
     work: dict[int, tuple[ca.SX, Polynomial | None]] = {}
-    rates: dict[int, Polynomial | None] = {}
+    found: dict[int, Polynomial | None] = {}
     conserved: dict[int, bool] = {}
     for k in range(function.n_instructions()):
         code, reads, writes = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_CALL:
-            return [None] * scope.x.numel()
+            return [None] * formulas.numel()
         if code == ca.OP_OUTPUT:
-            rates[writes[1]] = work[reads[0]][1]
+            found[writes[1]] = work[reads[0]][1]
         elif code == ca.OP_INPUT and reads[0] == 0:
-            work[writes[0]] = scope.x[reads[1]], {(reads[1],): ca.SX(1)}
+            work[writes[0]] = variables[reads[1]], {(reads[1],): ca.SX(1)}
         elif code in (ca.OP_INPUT, ca.OP_CONST):
             value = symbols[1][reads[1]] if code == ca.OP_INPUT else ca.SX(function.instruction_constant(k))
             work[writes[0]] = value, {(): value}
@@ -38,10 +40,10 @@ def quadratic_rates(scope: Scope) -> list[Polynomial | None]:
             if code in (ca.OP_DIV, ca.OP_INV) and parts[-1] is not None and any(parts[-1]):
                 key = values[-1].element_hash()
                 if key not in conserved:
-                    conserved[key] = vanishes(scope, time_derivative(scope, values[-1]))
+                    conserved[key] = of_states and vanishes(scope, time_derivative(scope, values[-1]))
                 parts[-1] = {(): values[-1]} if conserved[key] else None
             work[writes[0]] = value, None if any(part is None for part in parts) else _apply(code, value, parts)
-    return [_without_zeros(rates[k]) for k in range(scope.x.numel())]
+    return [_without_zeros(found[k]) for k in range(formulas.numel())]
 
 
 def _apply(code: int, value: ca.SX, parts: list[Polynomial]) -> Polynomial | None:

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from qpcontrol.checks import Array
-from qpcontrol.epidemics._polynomials import Polynomial, quadratic_rates
+from qpcontrol.epidemics._polynomials import Polynomial, quadratics
 from qpcontrol.errors import InputError, place
 from qpcontrol.modeling.calculus import vanishes
 from qpcontrol.modeling.model import Model, Scope
@@ -39,19 +39,19 @@ class Structure:
         return [matrix.full() for matrix in self.matrices(x, u, list(model.parameters.values()))]
 
 
-_KNOWN: WeakKeyDictionary[Model, dict[frozenset[str], Structure]] = WeakKeyDictionary()
+#: By a model's `dynamics`, which its copies with other parameters share.
+_KNOWN: WeakKeyDictionary[ca.Function, dict[frozenset[str], Structure]] = WeakKeyDictionary()
 
 
 def recognise(model: Model, wanted: Collection[str] = ()) -> Structure:
     """The structure of the part of `model` that infection and the states `wanted` depend on."""
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, got {type(model).__name__}")
-    known, key = _KNOWN.setdefault(model, {}), frozenset(wanted)
-    if key not in known:
-        with place("the model is not of the vectorised SIR class, for which the final size is known"):
-            structure = _Reader(model).read(key)
-            _check_signs(model, structure)
-        known[key] = structure
+    known, key = _KNOWN.setdefault(model.dynamics, {}), frozenset(wanted)
+    with place("the model is not of the vectorised SIR class, for which the final size is known"):
+        if key not in known:
+            known[key] = _Reader(model).read(key)
+        _check_signs(model, known[key])
     return known[key]
 
 
@@ -70,7 +70,7 @@ def typical_input(model: Model) -> Array:
 class _Reader:
     def __init__(self, model: Model) -> None:
         self.scope, self.names = Scope(model), model.states
-        self.rates = quadratic_rates(self.scope)
+        self.rates = quadratics(self.scope, self.scope.rates, self.scope.x)
         self.typical = typical_input(model)
 
     def read(self, wanted: Collection[str]) -> Structure:

@@ -11,12 +11,15 @@ import numpy as np
 from qpcontrol.constraints.limit import Gauge, Limit
 from qpcontrol.constraints.rows import Level, Row, checked_name, firmness, loosening
 from qpcontrol.epidemics._outcome import Outcome
+from qpcontrol.epidemics._polynomials import quadratics
 from qpcontrol.epidemics._structure import recognise
 from qpcontrol.errors import InputError, place, shorten
 from qpcontrol.modeling.calculus import time_derivative, vanishes
 from qpcontrol.modeling.model import Scope
 from qpcontrol.modeling.parser import NAME
 
+#: The formulas grow with the cube of the number of groups.
+MAX_GROUPS = 24
 FINAL = re.compile(r"\bfinal(?=\s*\()")
 #: A held input spends the budget exactly, so it tends to zero and rounding would decide its sign. Relative to the
 #: bound, a budget from -_NOISE to _LEAST counts as _LEAST.
@@ -57,7 +60,9 @@ class FinalSize(Limit):
         try:
             super().__init__(plain, name=checked_name(name, text))
         except InputError as error:
-            raise type(error)(str(error).replace(plain, text).replace(plain.strip(), text)) from None
+            raise type(error)(
+                str(error).replace(repr(plain), repr(text)).replace(repr(plain.strip()), repr(text))
+            ) from None
         self.text, self.condition = text, replace(self.condition, text=text)
         with place(f"the limit {self.name!r}"):
             self.firmness = firmness(penalty, slack, priority)
@@ -83,8 +88,9 @@ class FinalSize(Limit):
         values = worth * (z - outcome.transmission @ outcome.person_time(outcome.lost(z))) - over
         lost_already = f"the limit {self.name!r} is lost at the start, even if no one else is infected"
         sets = (Level(budget, fault=lost_already),)
+        options = self.firmness | {"predicted": lost.numel() > 1}
         return [
-            Row(self.name, ca.if_else(budget >= worth, size, value), premises=sets * (k == 0), **self.firmness)
+            Row(self.name, ca.if_else(budget >= worth, size, value), premises=sets * (k == 0), **options)
             for k, value in enumerate(ca.vertsplit(values))
         ]
 
@@ -105,7 +111,12 @@ class FinalSize(Limit):
             for side in sides:
                 scope.bind(side)
             self._check_names(scope, list(names))
-            outcome = Outcome(scope, recognise(model, [name for name in names if name in model.states]))
+            structure = recognise(model, [name for name in names if name in model.states])
+            if len(structure.susceptible) > MAX_GROUPS:
+                raise InputError(
+                    f"it takes at most {MAX_GROUPS} groups of susceptibles; the model has {len(structure.susceptible)}"
+                )
+            outcome = Outcome(scope, structure)
             lost = ca.SX.sym("lost", outcome.susceptible.numel())
             smaller, larger = (side.bind(scope.symbols | outcome.final_state(lost)) for side in sides)
             moving = [ca.depends_on(side, lost) for side in (smaller, larger)]
@@ -140,7 +151,8 @@ class FinalSize(Limit):
         with place(f"the limit {self.name!r}"):
             if not ca.depends_on(outcome.transmission, scope.u):
                 raise InputError("no input scales transmission, so none can reach it")
-            if ca.depends_on(prices, lost) or not ca.is_linear(gauge.margin, lost):
+            (terms,) = quadratics(scope, gauge.margin, lost)
+            if terms is None or any(len(term) > 1 for term in terms):
                 raise InputError("a policy can keep it only if it is linear in the final values")
             values = scope.function(prices)(0, 1, scope.model.rest, list(scope.values.values())).full()
             if (values < -1e-12 * np.abs(values).max()).any():

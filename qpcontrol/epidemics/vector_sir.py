@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
-import casadi as ca
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from qpcontrol.checks import Array
-from qpcontrol.epidemics._outcome import exposure
 from qpcontrol.epidemics._structure import recognise
 from qpcontrol.errors import InputError, shorten
 from qpcontrol.modeling.model import Model
@@ -96,12 +94,12 @@ class VectorSIR:
     def final_size(self, S: Any, I: Any, R: Any) -> tuple[Array, Array]:
         """S∞ and R∞ by Theorem 4.5. Of the roots of (7), S∞ is the one that the epidemic reaches."""
         S, I, R = self._state(S, I, R)
-        z = _exposure(S.size)(self.T @ np.linalg.solve(-self.A, I), self._gain(S)).full().ravel()
+        z = final_exposure(self.T @ holding_times(self.A) @ I, self._gain(S))
         time = np.linalg.solve(-self.A, I - self.B @ (S * np.expm1(-z)))
         return S * np.exp(-z), R + self.C @ self.A_tilde @ time
 
     def _gain(self, S: Array) -> Array:
-        return self.T @ np.linalg.solve(-self.A, self.B) * S
+        return self.T @ holding_times(self.A) @ self.B * S
 
     def _state(self, S: Any, I: Any, R: Any) -> tuple[Array, Array, Array]:
         return _populations(S, "S", len(self.T)), _populations(I, "I", len(self.A)), _populations(R, "R", len(self.C))
@@ -127,6 +125,12 @@ class VectorSIR:
         return faults + [f"(v) row {j} of T has no positive entry" for j in np.flatnonzero(self.T.max(axis=1) <= 0)[:1]]
 
 
+def holding_times(flows: Array) -> Array:
+    """-A⁻¹, with exact zeros where one compartment never leads to another."""
+    leads = np.isfinite(shortest_path(flows != 0, unweighted=True))
+    return np.where(leads, np.linalg.inv(-flows), 0.0)
+
+
 def spectral_radius(matrix: Array) -> float:
     """The largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())
@@ -139,10 +143,19 @@ def classify(reproduction_number: float) -> str:
     return "semistable" if reproduction_number < 1 else "unstable"
 
 
-@cache
-def _exposure(size: int) -> ca.Function:
-    seed, gain = ca.SX.sym("seed", size), ca.SX.sym("gain", size, size)
-    return ca.Function("exposure", [seed, gain], [exposure(seed, gain)])
+def final_exposure(seed: Array, gain: Array) -> Array:
+    """The least z >= 0 with z = seed + gain·(1 - exp(-z)), by the method of `_outcome.exposure`, to convergence."""
+    reached = seed > 0
+    while (more := ~reached & (gain @ reached > 0)).any():
+        reached = reached | more
+    gain = gain * reached[:, None]
+    z = seed + gain.sum(axis=1)
+    for _ in range(100):
+        step = np.linalg.solve((1 + 1e-15) * np.eye(z.size) - gain * np.exp(-z), z - seed + gain @ np.expm1(-z))
+        z = np.maximum(z - step, 0) * reached
+        if (step <= 1e-15 * z).all():
+            break
+    return z
 
 
 def _numbers(value: Any, name: str, dimensions: int) -> Array:
