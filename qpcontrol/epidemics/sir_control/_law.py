@@ -26,8 +26,8 @@ WAITING, SLIDING, PUSHING, RELEASED = range(4)
 BACK_OFF = 1e-7
 #: A state is infeasible once its least peak is this far above the ceiling.
 EXCESS = 1e-6
-#: Under continuous feedback, a drift from the sliding curve is left alone up to `DEAD_BAND`. Beyond it the input
-#: corrects in proportion, and has reached a bound after a further `LAYER`.
+#: Under continuous feedback, a drift from the sliding curve is left alone up to `DEAD_BAND`. Once it is beyond, the
+#: input corrects in proportion until the drift is gone. It has reached a bound at a drift of `LAYER`.
 DEAD_BAND, LAYER = 1e-5, 0.02
 #: A push that has begun is given up only if waiting has become this much better.
 RELUCTANCE = 0.05
@@ -68,17 +68,16 @@ class TimeOptimalLaw(Policy):
         width = scope.parameter("time_optimal.smoothing", smoothing, positive=True) if smoothing else None
         plane = _Plane(s, i, least, ceiling / unit * (1 - BACK_OFF), final_push, width)
 
-        memory = ca.SX.sym("memory", 2 if final_push or width is None else 0)
-        mode = memory[0] if memory.numel() else ca.SX(SLIDING)
-        u = self._input(form, plane.share(mode, scope.period * form.recovery), least)
+        memory = ca.SX.sym("memory", 3 if final_push or width is None else 0)
+        mode, corners, correcting = ca.vertsplit(memory if memory.numel() else ca.SX([SLIDING, 0, 0]))
+        u = self._input(form, plane.share(mode, corners, correcting, scope.period * form.recovery), least)
         if width is None:
-            sliding = ca.logic_and(ca.logic_and(mode == SLIDING, memory[1] < 2), ca.logic_not(scope.period > 0))
+            sliding = ca.logic_and(ca.logic_and(mode == SLIDING, corners < 2), ca.logic_not(scope.period > 0))
             u = ca.if_else(sliding, self._noticeable(u, float(model.ranges[0])), u)
         lowest = peak(s, i, least) * unit
         sound = ca.logic_and(all_finite(ca.vertcat(scope.x, lowest, ceiling)), ca.logic_and(unit > 0, least < 1))
         status = ca.if_else(sound, INFEASIBLE * (lowest > ceiling * (1 + EXCESS)), FAILED)
-        # The second entry counts the corners of the curve that are behind, so that a run stops on each.
-        update = ca.vertcat(plane.next_mode(mode), (least * s <= 1) + (s <= 1)) if memory.numel() else None
+        update = plane.next_memory(mode, correcting) if memory.numel() else None
         u = ca.if_else(sound, u, self.full)
         self.law = Law.build(scope, u, status, memory=memory, update=update, start=(0.0,) * memory.numel())
         self._peaks = scope.function(lowest, peak(s, i, 1) * unit, ceiling, of=[scope.x])
@@ -170,34 +169,42 @@ class _Plane:
         self.room, self.spare = (1 - peak(s, i, share) / ceiling for share in (least, 1))
         self.steady = ca.fmax(1 / s, least)
 
-    def next_mode(self, mode: ca.SX) -> ca.SX:
+    def next_memory(self, mode: ca.SX, correcting: ca.SX) -> ca.SX:
+        """The mode; how many corners of the curve are behind, so that a run stops on each; and whether to correct.
+
+        The correction is stiff. As memory it is off on an exact model, even at an integrator's trial points.
+        """
+        new = self._next_mode(mode)
+        drift = ca.if_else(new == SLIDING, ca.fabs(self.room), ca.if_else(new == RELEASED, -self.spare, 0))
+        allowed = ca.if_else(ca.logic_and(correcting, new == mode), BACK_OFF, DEAD_BAND)
+        return ca.vertcat(new, (self.least * self.s <= 1) + (self.s <= 1), drift > allowed)
+
+    def _next_mode(self, mode: ca.SX) -> ca.SX:
         """Each mode is left only well away from where it is entered, so that a wrong model causes no chatter."""
-        slides = self.room <= ca.if_else(mode == SLIDING, DEAD_BAND + LAYER, 0)
+        slides = self.room <= ca.if_else(mode == SLIDING, LAYER, 0)
         ordinary = ca.if_else(slides, SLIDING, WAITING)
         if not self.pushes:
             return ordinary
-        released = self.spare >= ca.if_else(mode == RELEASED, -DEAD_BAND - LAYER, 0)
+        released = self.spare >= ca.if_else(mode == RELEASED, -LAYER, 0)
         due = gain_from_waiting(self.s, self.i, self.least, self.ceiling) <= RELUCTANCE * (mode == PUSHING)
         return ca.if_else(released, RELEASED, ca.if_else(due, PUSHING, ordinary))
 
-    def share(self, mode: ca.SX, period: ca.SX) -> ca.SX:
+    def share(self, mode: ca.SX, corners: ca.SX, correcting: ca.SX, period: ca.SX) -> ca.SX:
         """The share of transmission to leave, not yet clipped. `period` is NaN under continuous feedback."""
         # While the input is held, s only falls and i stays below `most`, which bounds the rise of the least peak.
         most = ca.fmin(self.i * ca.exp(ca.fmax(self.s - 1, 0) * period), ca.fmax(self.i, self.ceiling))
         reach = self.ceiling / (most * period)
         held = ca.if_else(self.spare >= 0, 1, self.steady * (1 + self.room * reach))
         if self.width is None:
-            continuous = ca.if_else(mode == WAITING, 1, ca.fmin(self.steady, 1) + _correction(self.room))
+            # The piece of the curve comes from memory, so that no integration step spans a corner.
+            sliding = ca.if_else(corners == 0, self.least, ca.if_else(corners == 1, 1 / self.s, 1))
+            continuous = ca.if_else(mode == WAITING, 1, sliding + correcting * self.room / LAYER)
         else:
             continuous = self.steady + self.room / self.width * (1 - self.least)
             held = ca.fmin(held, continuous)
         share = ca.if_else(period > 0, held, continuous)
         if not self.pushes:
             return share
-        released = 1 + ca.if_else(period > 0, (self.spare + BACK_OFF) * reach, _correction(self.spare))
+        released = 1 + ca.if_else(period > 0, (self.spare + BACK_OFF) * reach, correcting * self.spare / LAYER)
         released = ca.if_else(period > 0, ca.fmin(released, held), released)
         return ca.if_else(mode == RELEASED, released, ca.if_else(mode == PUSHING, 0, share))
-
-
-def _correction(room: ca.SX) -> ca.SX:
-    return (room - ca.fmin(ca.fmax(room, -DEAD_BAND), DEAD_BAND)) / LAYER

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -156,6 +156,8 @@ class _Search:
         rates = self._rates(np.array([t]), x[None], self.model.rest[None])
         natural = 30 / rates.max() if rates.max() > 0 else 10.0
         self.span = policy.horizon or (natural if setting.end is None else max(setting.end - t, 1e-9 * natural))
+        if policy.horizon is None and setting.end is None:
+            self.span = self._stretched(self.span)
         self.longest = policy.horizon or self.span * (PATIENCE if setting.end is not None else PATIENCE**3)
 
     def run(self) -> Arrival | str:
@@ -203,24 +205,38 @@ class _Search:
                 return plan
             scheme, guess = scheme.refined(), plan
 
-    def _guesses(self) -> list[Arrival]:
-        """Paths under constant inputs, each up to its nearest approach to the target; the most promising first."""
-        model, stages, ranked = self.model, self.policy.stages, []
+    def _approaches(self, span: float) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """For constant inputs spread over the bounds: the input, and the times, states and distances to the target."""
+        model = self.model
         lower = np.where(np.isfinite(model.lower), model.lower, model.rest - model.ranges)
         upper = np.where(np.isfinite(model.upper), model.upper, model.rest + model.ranges)
-        times = self.t + np.append(0, self.span * np.geomspace(1e-3, 1, 120))
+        times = self.t + np.append(0, span * np.geomspace(1e-3, 1, 120))
         for share in np.linspace(0.02, 0.98, max(5, self.policy.starts)):
-            inputs = np.tile(lower + share * (upper - lower), (max(stages, times.size), 1))
-            path = self._follow(times, inputs, 1e-4)
-            if len(path) < 2:
-                continue
+            u = lower + share * (upper - lower)
+            path = self._follow(times, np.tile(u, (times.size, 1)), 1e-4)
             misses = self._misses(times[: len(path)], path)
-            distance = np.nan_to_num(misses / (misses[0] + 0.1 * misses[0].max()), nan=np.inf).sum(axis=1)
+            if len(path) > 1 and misses[0].any():
+                distance = np.nan_to_num(misses / (misses[0] + 0.1 * misses[0].max()), nan=np.inf).sum(axis=1)
+                yield u, times[: len(path)], path, distance
+
+    def _stretched(self, span: float) -> float:
+        """`span`, lengthened while constant inputs have only begun to near the target, as where a mode is fast."""
+        for _ in range(4):
+            nearest = min((found[-1] for found in self._approaches(span)), key=np.min, default=np.zeros(1))
+            if not 0.9 * nearest[0] < nearest[-1] < nearest[:-1].min(initial=np.inf):
+                break
+            span *= 30
+        return span
+
+    def _guesses(self) -> list[Arrival]:
+        """Paths under constant inputs, each up to its nearest approach to the target; the most promising first."""
+        stages, ranked = self.policy.stages, []
+        for u, times, path, distance in self._approaches(self.span):
             # A guess that never comes nearer says nothing of the time, and the shortest would trap the search.
             last = int(np.argmin(distance)) if distance.min() < 0.9 * distance[0] else max(1, 2 * len(path) // 3)
             grid = np.linspace(self.t, times[last], stages + 1)
-            states = np.column_stack([np.interp(grid, times[: len(path)], column) for column in path.T])
-            guess = Arrival(grid, inputs[:stages], states)
+            states = np.column_stack([np.interp(grid, times, column) for column in path.T])
+            guess = Arrival(grid, np.tile(u, (stages, 1)), states)
             ranked.append((distance[last] + self._excess(guess), guess))
         least = 0.01 * np.median([np.abs(guess.states).max(axis=0) for _, guess in ranked] or [0], axis=0)
         return [replace(guess, least_scale=least) for _, guess in sorted(ranked, key=lambda pair: pair[0])]

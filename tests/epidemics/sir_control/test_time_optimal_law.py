@@ -163,7 +163,7 @@ def test_an_infeasible_start_is_reported_and_gets_the_least_peak(outbreak):
 
 def test_parameters_change_without_rebuilding_and_in_ensembles(outbreak):
     law = pickle.loads(pickle.dumps(TimeOptimalLaw(outbreak(), {"beds": LIMIT}, final_push=True)))
-    runs = qc.simulate_many(law.model, law, START, 300, 1.0, parameters={"beds.bound": [CEILING, 0.03]})
+    runs = qc.simulate_many(law.model, law, START, 300, 1.0, substeps=1, parameters={"beds.bound": [CEILING, 0.03]})
     assert runs.route == "compiled"
     assert runs.peak("I") == pytest.approx([CEILING, 0.03], rel=1e-5)
     assert runs.release_time[0] == pytest.approx(198.23, abs=0.01)

@@ -38,6 +38,11 @@ def test_a_model_that_is_not_affine_in_its_input():
     assert plan.duration == pytest.approx(1 / np.sqrt(0.75), rel=1e-5)
 
 
+def test_a_stiff_model_with_no_horizon():
+    lagged = qc.Model({"x": "y", "y": "1e3*(u - y)"}, {"u": (-1, 1)})
+    assert qc.TimeOptimal(lagged, "x >= 1", stages=5, starts=1).plan([0, 0]).duration == pytest.approx(1.001, abs=1e-5)
+
+
 def test_a_start_in_the_target_needs_no_plan():
     assert qc.TimeOptimal(CART, "x <= 2").plan([1, 0]).duration == 0
 
