@@ -57,16 +57,16 @@ type = "mpc"
 horizon = 8
 period = 0.5
 '''
-_STEERING = '''far{k} = "sqrt(1 + (goal_x{k} - x{k})^2 + (goal_y{k} - y{k})^2)"
+_STEERING = """far{k} = "sqrt(1 + (goal_x{k} - x{k})^2 + (goal_y{k} - y{k})^2)"
 wanted_x{k} = "(goal_x{k} - x{k} + swerve*(goal_y{k} - y{k}))/far{k}"
-wanted_y{k} = "(goal_y{k} - y{k} - swerve*(goal_x{k} - x{k}))/far{k}\"'''
+wanted_y{k} = "(goal_y{k} - y{k} - swerve*(goal_x{k} - x{k}))/far{k}\""""
 
 
 def swapping_robots(count: int) -> Scenario:
     """`count` robots that swap places across a circle: twice as many inputs, and a limit for each pair."""
     count = checks.count(count, "the number of robots", MAX_ROBOTS, least=2)
     robots, radius = range(1, count + 1), 2 + count / 3
-    start = {}
+    start: dict[str, float] = {}
     for k in robots:
         angle = 2 * math.pi * (k + 0.15 * math.sin(k * k)) / count
         start |= {f"x{k}": round(radius * math.cos(angle), 3), f"y{k}": round(radius * math.sin(angle), 3)}
@@ -75,8 +75,7 @@ def swapping_robots(count: int) -> Scenario:
         equations="\n".join(f'{name} = "v{name}"' for name in start),
         inputs="\n".join(f"v{name} = [-1, 1]" for name in start),
         parameters="\n".join(
-            [f"goal_{name} = {-value}" for name, value in start.items()]
-            + [_STEERING.format(k=k) for k in robots]
+            [f"goal_{name} = {-value}" for name, value in start.items()] + [_STEERING.format(k=k) for k in robots]
         ),
         initial="\n".join(f"{name} = {value}" for name, value in start.items()),
         limits="\n".join(

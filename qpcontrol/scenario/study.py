@@ -139,7 +139,10 @@ class Scenario:
                 known = [*self.limits, *self.safeguards]
                 listed = [choice(key, known, "limit") for key in getattr(section, "limits", None) or ()]
             limits = self.limits | {key: limit for key, limit in self.safeguards.items() if key in listed}
-            setup = Setup(self.model, self.plant, self.start, limits, self.constraints, options, self.policies)
+            # A planner may borrow a filter's gains, but not those of safeguards that it does not enforce.
+            foreign = self.safeguards.keys() - limits.keys()
+            sections = {key: _without_gains(other, foreign) for key, other in self.policies.items()}
+            setup = Setup(self.model, self.plant, self.start, limits, self.constraints, options, sections)
             with place(f"{self.name}: policies.{name}"):
                 table = {"type": section.estimator} if isinstance(section.estimator, str) else section.estimator
                 if table is not None and table != {"type": "none"}:
@@ -195,3 +198,10 @@ class Scenario:
         for constraint in found:
             constraint.rows(Scope(self.model))
         return tuple(found)
+
+
+def _without_gains(section: PolicySection, names: set[str]) -> PolicySection:
+    gains = getattr(section, "gains", None)
+    if not names or not isinstance(gains, Mapping):
+        return section
+    return section.model_copy(update={"gains": {name: gain for name, gain in gains.items() if name not in names}})

@@ -55,7 +55,9 @@ def plot_paths(
         else:
             panel.set_title(label(group[0], 30), loc="left", fontsize=10)
         shaded = [_shade(panel, region, box) for region in regions.values()]
-    marks = [Line2D([], [], linestyle="", marker="o", color="#555555", markerfacecolor=face) for face in ("w", None)]
+    marks: list[Any] = [
+        Line2D([], [], linestyle="", marker="o", color="#555555", markerfacecolor=face) for face in ("w", None)
+    ]
     marks += [Patch(facecolor=_SHADE, edgecolor=DANGER)] * any(shaded)
     legend(figure, [*handles.values(), *marks], [*handles, *("start", "end", "forbidden")[: len(marks)]])
     return figure
@@ -90,7 +92,7 @@ def _draw_path(panel: Axes, run: Run, point: Point, path: Array, radius: float, 
 
 def _shade(panel: Axes, region: Region, box: Array) -> bool:
     """Shade the region, and say whether any of it is in view."""
-    across, up = np.meshgrid(*(np.linspace(*side, _GRID) for side in box))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
     excess = np.ma.masked_invalid(region(across, up))
     if not (excess > 0).filled(False).any():
         return False

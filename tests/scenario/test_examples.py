@@ -22,6 +22,11 @@ def test_only_the_barrier_that_knows_the_braking_limit_keeps_the_headway():
     assert (blind["gap"] < 1.8 * blind["speed"]).any()
 
 
+def test_a_planner_borrows_no_gain_of_a_safeguard():
+    changes = {"policies.cbf.gains": {"stopping": 2}, "policies.mpc.terminal": True}
+    assert [limit.name for limit in qc.Scenario.load("cruise").with_values(changes).policy("mpc").limits] == ["headway"]
+
+
 def test_the_unicycle_steers_round_what_it_would_hit():
     scenario = qc.Scenario.load("unicycle")
     run = scenario.run("cbf")
