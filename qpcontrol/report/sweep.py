@@ -60,7 +60,7 @@ def notes(scenario: Scenario, result: Sweep) -> list[str]:
     """What the user should know about how the sweep ran."""
     found = []
     if absent := [name for name in scenario.policies if name not in result.policies]:
-        found.append(f"not run: {listed(absent)}; a policy that plans ahead runs only if --policy names it")
+        found.append(f"not run: {listed(absent)}; choose policies with --policy (by default, none that plans ahead)")
     if "sensor" in scenario.tables and "sensor.seed" not in result.values:
         found.append("all members have the same sensor noise; vary sensor.seed=integers(0,1000000)")
     for policy in result.policies:

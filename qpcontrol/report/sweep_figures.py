@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from qpcontrol.analysis.risk import Chance, pareto_front
@@ -10,7 +12,7 @@ from qpcontrol.scenario.sweeps.design import is_anothers
 from qpcontrol.scenario.sweeps.result import Setting, Sweep
 
 MOST_POINTS, BINS = 1500, 10
-_LIMIT = {"color": DANGER, "linestyle": (0, (4, 3)), "linewidth": 1.2}
+_LIMIT: dict[str, Any] = {"color": DANGER, "linestyle": (0, (4, 3)), "linewidth": 1.2}
 
 
 def bands(result: Sweep, name: str, title: str, *, limit: bool = False) -> Picture:
@@ -82,7 +84,8 @@ def dependence(result: Sweep, column: int) -> Picture:
         if is_anothers(axis.key, policy) and not result.manifest.routes[policy].slow:
             continue
         shares = 100 * np.bincount(groups, result.broke(policy)) / sizes
-        style = line_style(index) | ({} if axis.numeric else {"linestyle": ""})
+        style = line_style(index)
+        style.update({} if axis.numeric else {"linestyle": ""})
         if axis.random:
             trials = np.maximum(sizes * result.manifest.design.samples // len(result), 1)
             chances = [Chance.of(share / 100, int(size)) for share, size in zip(shares, trials, strict=True)]

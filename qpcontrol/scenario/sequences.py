@@ -71,7 +71,7 @@ def family(name: str, *, steps: int = 20, sizes: Iterable[int] | None = None) ->
 def _regions(size: int) -> tuple[SafetyFilter, Array, float]:
     """SIR regions on a ring, in people. Each caps its infected, and a region's measures also shield its neighbours."""
     people = np.geomspace(2e5, 2e7, size).round()
-    equations = {}
+    equations: dict[str, str] = {}
     for k in range(size):
         sources = ((k, 0.8), ((k - 1) % size, 0.1), ((k + 1) % size, 0.1))
         force = " + ".join(f"{share}*(1 - u{j})*I{j}/{people[j]}" for j, share in sources)

@@ -102,7 +102,7 @@ class Case:
             return FALSE_SOLVED, np.nan, np.nan, np.nan
         program, size = self.scaled, len(self.problem.layout.inputs)
         x = self.with_least_slack(solution.x[:size])
-        extent = max(1.0, 0.0 if self.reference is None else np.abs(self.reference[:size]).max())
+        extent = 1.0 if self.reference is None else float(np.abs(self.reference[:size]).max(initial=1.0))
         misses = (program.minimum - program.matrix @ x)[~self.soft], program.lower - x, x - program.upper
         primal = float(np.concatenate(misses).max(initial=0.0) / extent)
         if self.reference is None:
@@ -112,7 +112,7 @@ class Case:
             error = np.abs(x - self.reference)[:size].max() / extent
         else:
             value, best = (point @ (program.hessian @ point / 2 + program.gradient) for point in (x, self.reference))
-            error = abs(value - best) / max(1.0, abs(best))
+            error = abs(value - best) / max(1.0, abs(float(best)))
         verdict = RIGHT if max(primal, error) <= tolerance else FALSE_SOLVED
         return verdict, primal, _dual_residual(program, solution), float(error)
 

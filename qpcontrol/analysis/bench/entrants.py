@@ -96,7 +96,8 @@ class _Qpsolvers:
         import qpsolvers
         from scipy.sparse import csc_matrix
 
-        self._name, self._library = name, qpsolvers
+        self._name = name
+        self._library: Any = qpsolvers
         self._matrix = np.array if name in qpsolvers.dense_solvers else csc_matrix
         self._options = {_TIME_LIMITS[name]: TIME_LIMIT} if name in _TIME_LIMITS else {}
         self._last: Array | None = None

@@ -70,7 +70,8 @@ def as_sequences(sequences: QPSequence | Iterable[QPSequence]) -> list[QPSequenc
 
 def save_sequences(path: PathLike, sequences: QPSequence | Iterable[QPSequence]) -> None:
     """Write a versioned file that `load_sequences` reads back."""
-    entries, arrays = [], {}
+    entries = []
+    arrays: dict[str, np.ndarray] = {}
     for index, sequence in enumerate(as_sequences(sequences)):
         groups: dict[tuple[Layout, bool, bool], list[int]] = {}
         for step, problem in enumerate(sequence.problems):

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from qpcontrol.checks import Array, choice, count, number
 from qpcontrol.errors import InputError, place, unknown
 from qpcontrol.modeling.expression import as_expression
+from qpcontrol.modeling.model import Scope
 from qpcontrol.scenario import document
 from qpcontrol.scenario.study import Scenario
 from qpcontrol.scenario.sweeps.axes import Axis
@@ -142,9 +144,11 @@ def _with_bound(text: str, bound: float) -> str:
 
 
 def _default_axes(scenario: Scenario) -> dict[str, str]:
-    """The plant's parameters within 10 % of their values, unknown to the policies; without any, the start."""
+    """The parameters of the plant's equations within 10 %, unknown to the policies; without any, the start."""
     start = dict(zip(scenario.plant.states, scenario.start.tolist(), strict=True))
-    for table, values in (("plant.parameters", scenario.plant.parameters), ("initial", start)):
+    scope = Scope(scenario.plant)
+    moving = {name: value for name, value in scope.values.items() if ca.depends_on(scope.rates, scope.symbols[name])}
+    for table, values in (("plant.parameters", moving), ("initial", start)):
         ends = {name: sorted((0.9 * value, 1.1 * value)) for name, value in values.items() if value}
         if ends:
             return {f"{table}.{name}": f"uniform({low:.12g}, {high:.12g})" for name, (low, high) in ends.items()}

@@ -19,7 +19,7 @@ from qpcontrol.policies.safety_filter import SafetyFilter
 from qpcontrol.scenario.barriers import BarrierSection
 from qpcontrol.scenario.study import Scenario
 from qpcontrol.scenario.sweeps.axes import Axis
-from qpcontrol.scenario.sweeps.design import Design, is_anothers
+from qpcontrol.scenario.sweeps.design import TRACKED, Design, is_anothers
 from qpcontrol.scenario.sweeps.members import Job, Target, numbers, run_members, shape_of
 from qpcontrol.scenario.sweeps.store import Route
 from qpcontrol.simulation.ensemble import simulate_many
@@ -71,8 +71,13 @@ def plan(scenario: Scenario, design: Design, policy: str) -> tuple[Job, Route]:
 def _why_slow(job: Job) -> str:
     scenario = job.scenario(job.anchors)
     contender = scenario.contender(job.policy)
-    runs = simulate_many(scenario.plant, contender.policy, scenario.start, **contender.options)
+    runs = simulate_many(scenario.plant, contender.policy, scenario.start, paths=_all_tracked(job), **contender.options)
     return "" if runs.route == "compiled" else runs.reason
+
+
+def _all_tracked(job: Job) -> bool:
+    """Whether every member keeps its path. Trials then do too, so that one compiled loop serves both."""
+    return job.design.members <= TRACKED
 
 
 def _codes_at(design: Design, share: float) -> Array:
@@ -100,7 +105,9 @@ def _targets(job: Job, axis: Axis) -> tuple[Target, ...] | str:
     key, own, anchored = axis.key, f"policies.{job.policy}.", job.scenario(job.anchors)
     if is_anothers(key, job.policy):
         return ()
-    if not axis.numeric or not re.fullmatch(f"{_SHARED}|{re.escape(own)}({_OWN})", key):
+    if not axis.numeric:
+        return "its values are not plain numbers"
+    if not re.fullmatch(f"{_SHARED}|{re.escape(own)}({_OWN})", key):
         return "it is no start, parameter, gain, bound, delay or threshold"
     old = job.anchors[key]
     new = old * 1.0009765625 or 2.0**-10
@@ -136,6 +143,6 @@ def _agrees(job: Job, anchor: Array, arrays: dict[str, tuple[Target, ...]]) -> b
         return True
     varied = [axis.key in arrays for axis in job.design.axes]
     codes = np.array([np.where(varied, _codes_at(job.design, share), anchor) for share in (0.02, 0.98)])
-    nobody = np.zeros(0, dtype=int)
-    together, apart = (run_members(own, codes, nobody).figures for own in (_with_arrays(job, arrays), job))
+    tracked = np.arange(2 * _all_tracked(job))
+    together, apart = (run_members(own, codes, tracked).figures for own in (_with_arrays(job, arrays), job))
     return bool(np.allclose(together, apart, rtol=1e-6, atol=1e-9, equal_nan=True))

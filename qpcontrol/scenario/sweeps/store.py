@@ -104,9 +104,8 @@ class Manifest:
             routes = {policy: Route(**route) for policy, route in dict(header["routes"]).items()}
             for size in (design.members, len(routes), *(route.chunk for route in routes.values())):
                 count(size, f"{folder / MANIFEST}: a number of members", MAX_MEMBERS)
-            return cls(
-                **{name: header[name] for name in cls.__dataclass_fields__} | {"design": design, "routes": routes}
-            )
+            rest = (header[name] for name in ("figures", "paths", "times", "release"))
+            return cls(header["name"], header["tables"], design, routes, *rest)
 
 
 def chunk_path(folder: Path, manifest: Manifest, piece: Piece) -> Path:

@@ -54,6 +54,13 @@ def test_draws_are_independent_and_follow_only_the_seed_the_key_and_the_sample()
     assert (Design.of(tank(), alone, 20, 4).codes(0, 20)[:, 0] != codes[:20, 2]).all()
 
 
+def test_by_default_what_moves_the_plant_is_drawn_and_else_the_start():
+    axes = Design.of(tank({"model.parameters.unused": 3}), None, None, 0).axes
+    assert axes == (Axis("plant.parameters.inflow", "uniform", (0.9, 1.1)),)
+    axes = Design.of(tank({"model.parameters.inflow": 0, "initial.level": -2}), None, None, 0).axes
+    assert axes == (Axis("initial.level", "uniform", (-2.2, -1.8)),)
+
+
 @pytest.mark.parametrize(("old", "new"), [("level<=4", "level <= 2.5"), ("2*2 >= level + 1", "2.5 >= level + 1")])
 def test_a_bound_is_the_side_that_is_a_number(old, new):
     assert member_tables({"limits": {"rim": old}}, {"limits.rim.bound": 2.5}) == {"limits": {"rim": new}}
