@@ -57,6 +57,8 @@ def _apply(code: int, value: ca.SX, parts: list[Polynomial]) -> Polynomial | Non
         return total
     if code == ca.OP_NEG:
         return {states: -factor for states, factor in a.items()}
+    if code == ca.OP_IF_ELSE_ZERO and not any(a):
+        return {states: ca.if_else(a[()], factor, 0) for states, factor in b.items()}
     if code == ca.OP_DIV:
         return {states: factor / b[()] for states, factor in a.items()}
     if code not in (ca.OP_MUL, ca.OP_SQ) or max(map(len, a)) + max(map(len, b)) > 2:

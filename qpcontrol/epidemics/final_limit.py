@@ -82,10 +82,12 @@ class FinalSize(Limit):
         budget = ca.if_else(budget > -_NOISE * size, ca.fmax(budget, _LEAST * size), budget)
         if lost.numel() == 1:
             z, over = -ca.log1p(-ca.fmin(ca.fmax(budget, 0) / worth, 1 - 1e-16)), ca.fmax(-budget, 0)
+            allowed = ca.fmin(ca.fmax(budget, 0) / ca.fmax(prices, 1e-100), outcome.susceptible)
         else:
             z, over = outcome.allowance(prices, budget)
             z = z * (1 + _LEAST)
-        values = worth * (z - outcome.transmission @ outcome.person_time(outcome.lost(z))) - over
+            allowed = outcome.lost(z)
+        values = worth * (z - outcome.transmission @ outcome.person_time(allowed)) - over
         lost_already = f"the limit {self.name!r} is lost at the start, even if no one else is infected"
         sets = (Level(budget, fault=lost_already),)
         options = self.firmness | {"predicted": lost.numel() > 1}

@@ -32,7 +32,7 @@ def periodic_lp(model: Model, infected: float, susceptible: float, *, solver: st
     and `susceptible`.
     """
     alpha1, _, gamma, _, _ = _parameters(model)
-    limits = [
+    limits: list[Barrier | FinalSize] = [
         Barrier(f"I <= {positive(infected, 'infected')!r}", gains=[gamma, alpha1], name="infected"),
         FinalSize(f"final(S) >= {positive(susceptible, 'susceptible')!r}", name="susceptible"),
     ]
@@ -108,7 +108,8 @@ def payoffs(
     for sigma in sigmas:
         if not 0 <= number(sigma, "sigma") <= 1:
             raise InputError(f"sigma is a share, from 0 to 1; got {sigma:g}")
-        run = simulate(model.with_parameters(sigma=sigma), policy.with_parameters(sigma=sigma), x, duration, period)
+        plant, own = model.with_parameters(sigma=sigma), policy.with_parameters(sigma=sigma)
+        run = simulate(plant, own, x, duration, period, limits=())
         results.append(np.nan if run.infeasible_steps or run.failed_steps else run.integral("beta_e"))
     return np.array(results)
 

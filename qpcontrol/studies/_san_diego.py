@@ -100,7 +100,9 @@ def _fit(cases: Array, population: float) -> dict[str, Array]:
     residual, jacobian = (ca.Function("f", [unknowns], [part]) for part in (misses, ca.jacobian(misses, unknowns)))
     box = [*[(MODEL.lower[0], 0.1, MODEL.upper[0])] * pieces, (1e-3, 10.0, population / 10)]
     lower, guess, upper = np.log(box).T
-    result = least_squares(lambda v: residual(v).full().ravel(), guess, lambda v: jacobian(v).full(), (lower, upper))
+    result = least_squares(
+        lambda v: residual(v).full().ravel(), guess, lambda v: jacobian(v).full(), (lower, upper), ftol=1e-6
+    )
     if not result.success:
         raise SolverError(f"the fit to San Diego's counts did not converge: {result.message}")
     states, inputs = (part.full() for part in ca.Function("f", [unknowns], [path, rates])(result.x))

@@ -111,8 +111,8 @@ def _periodic_updates() -> tuple[list[Claim], Figures]:
         Claim.of_behaviour(
             "Lemma 5.1 and Proposition 5.2 (i): under (8), every step is feasible",
             "no infeasible step",
-            f"{infeasible} infeasible steps; (8) is {bounds.lemma_bound:.4g}, where {bounds.sharper_bound:.4g} suffices "
-            "inside the safe sets",
+            f"{infeasible} infeasible steps; (8) is {bounds.lemma_bound:.4g}, where {bounds.sharper_bound:.4g} "
+            "suffices inside the safe sets",
             not bounds.unmet and not infeasible,
             "with the signs of z corrected; as printed, z is always negative",
         ),

@@ -41,6 +41,7 @@ def end(model, x, u):
         written(with_incidence("b*(1 - u)*S*I/(S + I + R)")),
         written(SIR, N="S + I + R"),
         written(SIR, b="2.5*g"),
+        written(SIR, b="if(k > 0, 0.5, 0)"),
         written(SIR | {"R": "g*I - k*R^2/(1 + t)"}),
         qc.Model(
             {"S": lambda S, I, u: -5e-4 * (1 - u) * S * I, "I": "5e-4*(1 - u)*S*I - 0.2*I", "R": 0}, {"u": (0, 1)}
@@ -156,6 +157,12 @@ def test_a_spent_budget_stays_feasible_for_good(unit, compiled):
     assert run.route == ("compiled" if compiled else "general")
     assert run.safe and run.infeasible_steps == 0
     assert run.final("S") == pytest.approx(0.9 * unit, rel=1e-8)
+
+
+def test_the_limit_holds_for_every_transmission_rate_of_an_uncertainty():
+    model, x = written(SIR), [980, 10, 10]
+    u = qc.SafetyFilter(model, FinalSize("final(S) >= 900"), uncertainty=qc.Uncertainty({"b": (0.4, 0.6)}))(x)
+    assert end(model.with_parameters(b=0.6), x, u)["S"] == pytest.approx(900, rel=1e-6)
 
 
 def test_a_run_is_judged_on_where_it_leads():
