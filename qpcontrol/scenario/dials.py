@@ -49,9 +49,8 @@ def _gains(scenario: Scenario, loop: Loop, section: Any) -> Dials:
     """Gains that are formulas stay as they are written."""
     limits = [*scenario.limits, *(name for name in scenario.safeguards if name in (section.limits or ()))]
     knobs = [knob for knob in gain_knobs(loop) if knob.name.rpartition(".")[0] in limits]
-    given = (
-        section.gains if isinstance(section.gains, Mapping) else dict.fromkeys(section.limits or limits, section.gains)
-    )
+    barriers = [limit.name for limit in loop.policy.limits if not limit.at_end]
+    given = section.gains if isinstance(section.gains, Mapping) else dict.fromkeys(barriers, section.gains)
 
     def keys(values: Mapping[str, float]) -> dict[str, Any]:
         table = {limit: gains for limit, gains in given.items() if gains is not None}

@@ -8,17 +8,12 @@ from typing import Any
 from qpcontrol.analysis.feasibility import FeasibilityMap, feasibility_map
 from qpcontrol.checks import vector
 from qpcontrol.epidemics.sir_kernel import exact_kernel
-from qpcontrol.errors import InputError
 from qpcontrol.scenario.study import Scenario
 
 
 def default_policy(scenario: Scenario) -> str:
-    """The name of the first barrier policy."""
-    name = next((name for name, section in scenario.policies.items() if section.type == "cbf"), None)
-    if name is None:
-        choices = ", ".join(scenario.policies)
-        raise InputError(f'{scenario.name} has no policy of type "cbf"; name the policy to map, one of {choices}')
-    return name
+    """The name of the first barrier policy, or else of the first policy."""
+    return min(scenario.policies, key=lambda name: scenario.policies[name].type != "cbf")
 
 
 def map_scenario(

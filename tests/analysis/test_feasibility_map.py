@@ -8,6 +8,7 @@ import qpcontrol as qc
 from qpcontrol.analysis.feasibility import Axis, feasibility_map, find_infeasible
 from qpcontrol.analysis.feasibility.verdicts import verdicts
 from qpcontrol.analysis.points import Points
+from qpcontrol.epidemics.sir_control import TimeOptimalLaw
 from qpcontrol.epidemics.sir_kernel import exact_kernel
 from qpcontrol.simulation.loop import closed_loop
 from tests import cases
@@ -68,6 +69,14 @@ def test_the_sir_kernel_by_runs_is_the_exact_one():
     assert np.array_equal(found.exact, found.possible & (phi(S, 1.5) >= I))
     assert np.array_equal(found.estimate, found.exact)
     assert found.exact.sum() < found.allowed.sum()
+
+
+def test_the_time_optimal_law_gives_nothing_away():
+    policy = TimeOptimalLaw(SIR, "I <= 0.1")
+    found = feasibility_map(SIR, policy, OUTBREAK, 100, axes={"S": (0.6, 0.9), "I": (0.04, 0.1)}, size=8)
+    S, I = np.meshgrid(found.x, found.y)
+    assert np.array_equal(found.feasible, phi(S, 1.5) >= I)
+    assert found.given_away == 0
 
 
 def test_a_parameter_axis_changes_plant_policy_and_kernel():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
@@ -27,7 +28,7 @@ def plot_map(found: FeasibilityMap, view: str) -> Picture:
     picture, (panel,) = panels(height=5.0)
     size, (across, up) = len(found.safe), found.axes
     edges = across.edges(size), up.edges(size)
-    handles = []
+    handles: list[Artist] = []
     if choice(view, VIEWS, "view") == "margin":
         mesh = panel.pcolormesh(*edges, np.ma.masked_invalid(found.margin), cmap="RdBu", vmin=-1, vmax=1)
         picture.colorbar(mesh, label="margin, in input ranges", extend="min")

@@ -68,7 +68,8 @@ def region_of(loop: Loop, x: Array) -> Region:
         middle = (least + most)[pair] / 2
         lower[pair], upper[pair] = middle - 0.7 * span[pair].max(), middle + 0.7 * span[pair].max()
 
-    margin = ca.SX(ca.vertcat(*(scope.at_rest(item) for item in margins)))
+    on_path = [g.margin for limit, g in zip(loop.gauges.limits, loop.gauges.gauges, strict=True) if not limit.at_end]
+    margin = scope.at_rest(ca.SX(ca.vertcat(*on_path)))
     function = scope.function(ca.vertcat(1, margin), of=[scope.t, scope.x])
     limited = _states_in(scope, margin)
     for k in limited:
@@ -76,7 +77,7 @@ def region_of(loop: Loop, x: Array) -> Region:
         for side, edge in ((1, most[k]), (-1, least[k]))[: 1 if populations[k] else 2]:
             line = np.tile(x, (reach.size, 1))
             line[:, k] = edge + side * reach
-            kept = (evaluate_many(function, reach.size, loop.stops[0], line, values)[0] >= 0).all(axis=1)
+            kept = evaluate_many(function, reach.size, loop.stops[0], line, values)[0].min(axis=1) >= 0
             if not kept[-1]:
                 # The last crossing, so that an obstacle on the way does not end the range.
                 limit = line[np.flatnonzero(kept)[-1], k] if kept.any() else edge
@@ -100,7 +101,8 @@ def region_of(loop: Loop, x: Array) -> Region:
 def _reference(loop: Loop, x: Array) -> tuple[Array, list[ca.SX]]:
     """The states along the run, and the limits' margins, the one that makes the most telling map first.
 
-    That is a limit with a shape, in several states; then one that is no running total; then the nearest to breaking.
+    Those on the path come before those on the end; then those with a shape, in several states; then those that are no
+    running total; then the nearest to breaking.
     """
     margins = {limit.name: gauge.margin for limit, gauge in zip(loop.gauges.limits, loop.gauges.gauges, strict=True)}
     try:
@@ -109,9 +111,9 @@ def _reference(loop: Loop, x: Array) -> tuple[Array, list[ca.SX]]:
         return x[None, :], list(margins.values())
     path = np.column_stack([run[name] for name in loop.model.states])
 
-    def dullness(name: str) -> tuple[bool, bool, float]:
+    def dullness(name: str) -> tuple[bool, bool, bool, float]:
         record, alone = run.limits[name], len(_states_in(loop.gauges.scope, margins[name])) < 2
-        return alone, _only_nears(record.value), -round(record.excess, 2)
+        return record.at_end, alone, _only_nears(record.value), -round(record.excess, 2)
 
     return path, [margins[name] for name in sorted(margins, key=dullness)]
 

@@ -12,14 +12,17 @@ from qpcontrol.analysis.points import Points
 from qpcontrol.checks import Array
 from qpcontrol.errors import InputError, SolverError
 from qpcontrol.modeling.evaluate import evaluate_many
-from qpcontrol.policies.base import Policy
+from qpcontrol.policies.base import Law, Policy
 from qpcontrol.policies.safety_filter import SafetyFilter
 from qpcontrol.qp.problem import HUGE, LARGEST_MISS, Layout
 from qpcontrol.qp.program import TOLERANCE
+from qpcontrol.qp.symbolic import INFEASIBLE
 from qpcontrol.simulation.loop import Loop
 
 #: The problems of one batch have about this many matrix entries.
 BATCH = 2_000_000
+#: The conflict of a policy that names none.
+UNNAMED = ("the limits",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ def in_bulk(policy: Policy) -> bool:
 def verdicts(loop: Loop, t: Any, points: Points) -> Verdicts:
     """The policy's first step at `points`, which are states of its own model, at the time or times `t`."""
     policy, times = loop.policy, np.broadcast_to(t, len(points))
+    if policy.law is not None and not isinstance(policy, SafetyFilter):
+        return _by_law(loop, policy.law, times, points)
     margin = np.full(len(points), np.nan)
     found = Verdicts(margin, [()] * len(points))
     unsettled = [] if in_bulk(policy) else list(range(len(points)))
@@ -64,10 +69,20 @@ def one_verdict(loop: Loop, t: float, point: Points) -> tuple[float, tuple[str, 
         controller = policy.start(loop.hold, end=float(loop.stops[-1]), previous=loop.initial_input)
         step = controller.step(point.states[0], t)
         if step.status == "infeasible":
-            return -1.0, step.conflict or ("the limits",)
+            return -1.0, step.conflict or UNNAMED
     except (InputError, SolverError):
         return np.nan, ()
     return np.nan if step.status == "failed" else 1.0, ()
+
+
+def _by_law(loop: Loop, law: Law, t: Array, points: Points) -> Verdicts:
+    size, values, memory = len(points), points.filled(loop.policy.parameters), np.array(law.memory)
+    if law.update is not None:
+        (memory,) = evaluate_many(law.update, size, t[:, None], points.states, memory, values)
+    arguments = t[:, None], points.states, memory, loop.initial_input, loop.hold or np.nan, values
+    status = evaluate_many(law.output, size, *arguments)[1][:, 0]
+    margin = np.select([status == INFEASIBLE, status < INFEASIBLE], [-1.0, 1.0], np.nan)
+    return Verdicts(margin, [UNNAMED if value < 0 else () for value in margin])
 
 
 def _batch(loop: Loop, policy: SafetyFilter, t: Array, points: Points) -> tuple[Array, list[Any], np.ndarray]:

@@ -68,7 +68,7 @@ class Judge:
         cost = runs.cost + 1e-3 * grazes * np.abs(runs.cost)
         cost = np.where(np.isfinite(cost), cost, np.inf).reshape(count, size).mean(axis=1)
         rows = np.column_stack(list(values.values())).tolist()
-        return [Trial(*pair, tuple(row)) for *pair, row in zip(fault.tolist(), cost.tolist(), rows, strict=True)]
+        return list(map(Trial, fault.tolist(), cost.tolist(), map(tuple, rows)))
 
 
 def search(

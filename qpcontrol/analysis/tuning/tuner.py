@@ -153,7 +153,8 @@ def tune(
 
 def _own_uncertainty(loop: Loop) -> dict[str, Any]:
     """The intervals that a robust filter allows for, where the plant has those parameters."""
-    policy, found = loop.policy, {}
+    policy = loop.policy
+    found: dict[str, Any] = {}
     for name in loop.model.parameters:
         if (share := policy.parameters.get(f"{name}.share")) is not None:
             ends = sorted(policy.parameters[name] * (1 + side * share) for side in (-1, 1))
