@@ -38,6 +38,7 @@ def enclose(values: ca.SX, symbols: ca.SX, low: ca.SX, high: ca.SX) -> Interval:
     function, others = _function(values, symbols)
     given = [list(zip(ca.vertsplit(low), ca.vertsplit(high), strict=True)), [(other, other) for other in others]]
     work: dict[int, Interval] = {}
+    compared: dict[int, tuple[Interval, ...]] = {}
     bounds = ca.SX.zeros(values.numel()), ca.SX.zeros(values.numel())
     for k, operation, reads, writes in _instructions(function):
         if operation == ca.OP_OUTPUT:
@@ -47,7 +48,16 @@ def enclose(values: ca.SX, symbols: ca.SX, low: ca.SX, high: ca.SX) -> Interval:
         elif operation == ca.OP_CONST:
             work[writes[0]] = _point(ca.SX(function.instruction_constant(k)))
         else:
-            work[writes[0]] = _apply(operation, *(work[read] for read in reads))
+            operands = [work[read] for read in reads]
+            result = _apply(operation, *operands)
+            if operation == ca.OP_LE:
+                compared[id(result)] = (*operands, result)
+            elif operation == ca.OP_ADD and all(id(operand) in compared for operand in operands):
+                # The derivative of min or max divides by (a <= b) + (b <= a), which is never zero.
+                first, second = (compared[id(operand)] for operand in operands)
+                if first[0] is second[1] and first[1] is second[0]:
+                    result = ca.fmax(result[0], 1), result[1]
+            work[writes[0]] = result
     return bounds
 
 

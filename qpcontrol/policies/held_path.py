@@ -104,7 +104,7 @@ class Forecaster:
         return list(zip(*(part.reshape(count, -1) for part in self._corners(t, x, 0, p)), strict=True))
 
     def path(self, t: float, period: float, x: Array, u: Array, p: Array) -> HeldPath:
-        """The path from `x` while `u` is held. It is cut short where the state stops being finite."""
+        """The path from `x` while `u` is held. It is cut short where the state escapes to infinity."""
         # A copy starts with no memory of step sizes, so that no prediction depends on the one before it.
         flow, end, edges, steps = copy.copy(self._flow), t + period, [t], []
         self._p[:] = p
@@ -114,10 +114,20 @@ class Forecaster:
                     edges.append(reached)
                     steps.append(nodes)
                     x = nodes[-1]
+                    if reached - edges[-2] < 1e-3 * period and self._escapes(t, steps[0][0], reached, x, u, p):
+                        return HeldPath(self, np.array(edges), np.array(steps), u, p, whole=False)
         except SimulationError:
             if not steps:
                 return HeldPath(self, np.array([t, end]), np.tile(x, (1, NODES.size, 1)), u, p, whole=False)
         return HeldPath(self, np.array(edges), np.array(steps), u, p, whole=edges[-1] >= end)
+
+    def _escapes(self, t: float, start: Array, now: float, x: Array, u: Array, p: Array) -> bool:
+        """Whether the state has grown, and a limit is broken, a thousandfold. Following it further takes long."""
+        if np.abs(x).max() < 1e3 * np.abs(start).max():
+            return False
+        (first, size), last = self.values(t, start, u, p), self.values(now, x, u, p)[0]
+        size = np.maximum(np.abs(first), size)
+        return bool(((last < -1e3 * size) & (size > 0))[: self.watch.limits].any())
 
     def margins(self, times: Array, states: Array, u: Array, p: Array) -> Array:
         """The limits' margins (columns) at many times and states (rows)."""
@@ -133,11 +143,11 @@ class Forecaster:
 
 
 class HeldPath:
-    """One predicted period, which is `whole` unless the state stopped being finite."""
+    """One predicted period, which is `whole` unless the state escaped to infinity at the time `end`."""
 
     def __init__(self, owner: Forecaster, edges: Array, nodes: Array, u: Array, p: Array, *, whole: bool) -> None:
         self._owner, self._edges, self._u, self._p, self.whole = owner, edges, u, p, whole
-        self._starts, self._last = nodes[:, 0], nodes[-1, -1]
+        self._starts, self._last, self.end = nodes[:, 0], nodes[-1, -1], edges[-1]
         self._powers = _TO_POWERS @ (nodes - nodes[:, :1])
 
     def margins(self, times: Array) -> Array:

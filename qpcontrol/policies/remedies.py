@@ -22,6 +22,7 @@ from qpcontrol.policies.sampled import HeldStep
 from qpcontrol.qp.diagnosis import bound_names
 from qpcontrol.qp.margin import margin
 from qpcontrol.qp.problem import Problem
+from qpcontrol.qp.program import TOLERANCE
 from qpcontrol.qp.solvers import make_solver
 
 
@@ -84,7 +85,7 @@ class Loosened:
                 problem = replace(make(t, x, previous, period or np.nan, p), layout=wider, nominal=posed.nominal)
             except InputError:
                 return False
-            if margin(problem.scaled.program, wider.firm).value < -1e-12:
+            if margin(problem.scaled.program, wider.firm).value < -TOLERANCE / 10:
                 return False
             held = None if forecaster is None else HeldStep(forecaster, problem, t, x, period, p)
             return held is None or held.solve(make_solver("daqp")).status != "infeasible"
@@ -93,7 +94,7 @@ class Loosened:
         for name in members:
             k = [*sides, *self._constraints].index(name)
             size = layout.scale[k % layout.scale.size] if k < len(sides) else abs(present[k]) or 1.0
-            amount = _least(partial(feasible, name), size, 1e-10 if forecaster is None else 1e-4)
+            amount = _least(partial(feasible, name), size, rough=forecaster is not None)
             if amount is not None:
                 found[name] = Remedy(name, float(present[k]), float(present[k] + signs[k] * amount))
         return found
@@ -107,10 +108,10 @@ def _bound(scope: Scope, constraint: Constraint) -> tuple[ca.SX, int]:
     return scope.symbols[f"{constraint.name}.limit"] if isinstance(constraint, RateLimit) else ca.SX(0), 1
 
 
-def _least(works: Callable[[float], bool], size: float, precision: float) -> float | None:
-    """The least amount that works, to a relative `precision`, or None if none up to 10¹² times `size` does."""
-    low = 0.0
-    for high in size * np.concatenate([2.0 ** np.arange(-6, 4), 10.0 ** np.arange(2, 13, 2)]):
+def _least(works: Callable[[float], bool], size: float, *, rough: bool) -> float | None:
+    """The least amount that works, or None if none up to 10¹² times `size` does. A `rough` search is a short one."""
+    low, precision = 0.0, 1e-3 if rough else 1e-10
+    for high in size * np.concatenate([2.0 ** np.arange(-5, 4), 10.0 ** np.arange(2, 3 if rough else 13, 2)]):
         if works(high):
             break
         low = high
@@ -121,4 +122,5 @@ def _least(works: Callable[[float], bool], size: float, precision: float) -> flo
             break
         middle = (low + high) / 2
         low, high = (low, middle) if works(middle) else (middle, high)
-    return float(high)
+    # A little more keeps the answer clear of the solvers' tolerance.
+    return float(high * (1 + 1e-7))

@@ -10,6 +10,7 @@ import numpy as np
 from qpcontrol.checks import Array
 from qpcontrol.policies.filter_step import FilterStep
 from qpcontrol.policies.held_path import Forecaster, HeldPath
+from qpcontrol.qp.margin import margin
 from qpcontrol.qp.problem import Problem
 from qpcontrol.qp.resolve import LEAST_SLACK, Answer, resolve
 from qpcontrol.qp.solvers import Solver
@@ -49,6 +50,10 @@ class _Trial:
     forecasts: list[_Forecast]
     broken: np.ndarray
 
+    @property
+    def whole(self) -> bool:
+        return all(forecast.path.whole for forecast in self.forecasts)
+
 
 class HeldStep:
     """The search for one step's input.
@@ -80,10 +85,13 @@ class HeldStep:
         if not trial.broken.any():
             return self._step(trial, self._problem, first)
         trial, answer = self._settle(trial, solver)
-        if self._safe is None and first.status != "infeasible" and not (self._lost & self._firm).any():
-            self._probe(first.u, solver)
+        hopeless = first.status == "infeasible" or (self._lost & self._firm).any()
+        if self._safe is None and not (hopeless and trial.whole):
+            longest = self._probe(first.u, solver)
             if self._safe is not None:
                 trial, answer = self._settle(self._approach(self._safe, first.u), solver)
+            elif not trial.whole:
+                trial, answer = self._settle(longest, solver)
         if self._safe is not None and not self._keeps(trial):
             trial = self._approach(self._safe, trial.u)
         return self._step(trial, self._linearised(trial, final=True), answer)
@@ -136,7 +144,7 @@ class HeldStep:
             move = (answer.u - trial.u) / scale
             longest = min(longest, np.abs(last).max() / 2) if move @ last < 0 else longest
             length = np.abs(move).max()
-            if min(length, longest) < (1e-7 if self._keeps(trial) else 1e-11):
+            if not trial.whole or min(length, longest) < (1e-7 if self._keeps(trial) else 1e-11):
                 break
             last = move * min(1.0, longest / length)
             trial = self._try(answer.u if length <= longest else trial.u + scale * last)
@@ -170,8 +178,11 @@ class HeldStep:
         names = tuple(self._watch.names[k] for k in which)
         return problem.with_rows(names, matrix, minimum, self._like[which].tolist())
 
-    def _probe(self, near: Array, solver: Solver) -> None:
-        """Try a grid of inputs, the nearest first, until one is safe: linearising finds only what lies downhill."""
+    def _probe(self, near: Array, solver: Solver) -> _Trial:
+        """Try a grid of inputs, the nearest first, until one is safe: linearising finds only what lies downhill.
+
+        Returns the first trial whose paths last longest.
+        """
         layout = self._problem.layout
         far = 10 * np.maximum(layout.scale, np.abs(near))
         low, high = np.maximum(layout.lower, near - far), np.minimum(layout.upper, near + far)
@@ -181,9 +192,12 @@ class HeldStep:
             grid = np.repeat([[0.0], [0.5], [1.0]], near.size, axis=1)
         wanted = [*(low + grid * (high - low)), self._watch.model.rest]
         inputs = {tuple(resolve(replace(self._problem, nominal=u, cost=None), solver).u) for u in wanted}
+        trials = []
         for u in sorted(inputs, key=lambda u: (np.linalg.norm((u - near) / layout.scale), u)):
-            if self._keeps(self._try(np.array(u))):
-                return
+            trials.append(self._try(np.array(u)))
+            if self._keeps(trials[-1]):
+                break
+        return max(trials, key=lambda trial: min(forecast.path.end for forecast in trial.forecasts))
 
     def _approach(self, safe: _Trial, unsafe: Array) -> _Trial:
         """The safe input nearest to `unsafe` on the line between the two, by bisection."""
@@ -202,7 +216,8 @@ class HeldStep:
         else:
             status = "optimal"
         # A limit that is broken already, or that no row shows to be out of reach, gets a row that no input meets.
-        unmet = np.flatnonzero(broken if status == "infeasible" and answer.status != status else self._lost)
+        unshown = status == "infeasible" and margin(problem.scaled.program, problem.layout.firm).feasible
+        unmet = np.flatnonzero(broken if unshown else self._lost)
         if unmet.size:
             problem = self._with_rows(problem, unmet, np.zeros((unmet.size, trial.u.size)), np.ones(unmet.size))
         return FilterStep(trial.u, status, answer.solver, problem)

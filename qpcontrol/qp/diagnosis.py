@@ -81,6 +81,8 @@ def signed_margin(problem: Problem) -> float:
         best = margin(program, layout.firm & ~actuator, actuator)
     else:
         best = margin(program, layout.firm)
+    if best.value > 1 - TOLERANCE:
+        return 1.0
     return max(best.value, 0.0) if best.feasible else best.value
 
 
@@ -131,7 +133,7 @@ def _proof(problem: Problem) -> tuple[list[str], Array]:
         weights = 1.0 * (np.arange(miss.size) == miss.argmax())
     else:
         proof = best(everything)
-        if proof.value >= -TOLERANCE / 1000:
+        if proof.value >= -TOLERANCE / 10:
             return [], proof.weights
         weights = proof.weights
     pull = weights @ program.matrix

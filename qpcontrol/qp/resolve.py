@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from qpcontrol.qp.solvers import Solver
 
 #: A soft row counts as relaxed from this much slack on.
 LEAST_SLACK = 1e-8
+#: Where no solver copes with the penalties as given, they are capped at each of these in turn. Hard rows are untouched.
+PENALTY_CAPS = (1e8, 1e6, 1e4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +32,27 @@ class Answer:
 
 def resolve(problem: Problem, solver: Solver) -> Answer:
     """Solve `problem`. No solver's flag is trusted: an answer must pass the check, and infeasibility is proved."""
+    for cap in (np.inf, *PENALTY_CAPS[:-1]):
+        with suppress(SolverError):
+            return _resolve(problem, solver, cap)
+        if problem.layout.hard.all():
+            break
+    return _resolve(problem, solver, PENALTY_CAPS[-1])
+
+
+def _resolve(problem: Problem, solver: Solver, cap: float) -> Answer:
     layout, program = problem.layout, problem.scaled.program
     soft = ~layout.hard
     status = "optimal"
     # Rows with an exact penalty are first tried as hard ones, which makes the penalty exact at any size.
-    found = _minimise(problem, program, soft & layout.quadratic, solver)
+    found = _minimise(problem, program, soft & layout.quadratic, solver, cap)
     if found is None and (soft & ~layout.quadratic).any():
-        found = _minimise(problem, program, soft, solver)
+        found = _minimise(problem, program, soft, solver, cap)
     if found is None:
         yields = (layout.hard & ~layout.firm).any() and margin(program, layout.firm).feasible
         status = "relaxed" if yields else "infeasible"
         lowered = replace(program, minimum=least_violation(program, layout.hard, layout.priority))
-        found = _minimise(problem, lowered, soft, solver, known_feasible=True)
+        found = _minimise(problem, lowered, soft, solver, cap, known_feasible=True)
     assert found is not None
     solution, name = found
     x = solution.x[: len(layout.inputs)]
@@ -49,11 +61,17 @@ def resolve(problem: Problem, solver: Solver) -> Answer:
     return Answer(layout.unscale(x), status, np.maximum(solution.multipliers, 0), name)
 
 
-def with_slacks(problem: Problem, program: Program, soft: Mask) -> Program:
-    """`program` with one more variable for each `soft` row, which enters that row alone."""
+def with_slacks(problem: Problem, program: Program, soft: Mask, cap: float = np.inf) -> Program:
+    """`program` with one more variable for each `soft` row, which enters that row alone.
+
+    A finite `cap` is the highest penalty for a slack of one input range.
+    """
     if not soft.any():
         return program
     penalty, quadratic = problem.layout.penalty[soft], problem.layout.quadratic[soft]
+    unit = problem.scaled.slack_unit[soft]
+    if np.isfinite(cap):
+        penalty, unit = np.minimum(penalty / unit ** (1 + quadratic), cap), np.ones(unit.size)
     size, extra = program.gradient.size, penalty.size
     hessian = np.diag(np.concatenate([np.zeros(size), penalty * quadratic]))
     hessian[:size, :size] = program.hessian
@@ -61,7 +79,7 @@ def with_slacks(problem: Problem, program: Program, soft: Mask) -> Program:
     return Program(
         hessian,
         np.concatenate([program.gradient, penalty * ~quadratic]),
-        np.hstack([program.matrix, own * problem.scaled.slack_unit[soft]]),
+        np.hstack([program.matrix, own * unit]),
         program.minimum,
         np.concatenate([program.lower, np.zeros(extra)]),
         np.concatenate([program.upper, np.full(extra, np.inf)]),
@@ -70,10 +88,10 @@ def with_slacks(problem: Problem, program: Program, soft: Mask) -> Program:
 
 
 def _minimise(
-    problem: Problem, rows: Program, soft: Mask, solver: Solver, *, known_feasible: bool = False
+    problem: Problem, rows: Program, soft: Mask, solver: Solver, cap: float, *, known_feasible: bool = False
 ) -> tuple[Solution, str] | None:
     """The optimum with slack on the `soft` rows, or None if there is no feasible point."""
-    program = with_slacks(problem, rows, soft)
+    program = with_slacks(problem, rows, soft, cap)
     zoom = 1.0 if rows.linear or known_feasible else _zoom(rows, problem.scaled.nominal)
     if zoom != 1.0:
         fields = ("gradient", "minimum", "lower", "upper")

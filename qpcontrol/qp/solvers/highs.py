@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeWarning, linprog
 
+from qpcontrol.errors import InputError
 from qpcontrol.qp.program import Program, Solution
 
 
@@ -17,6 +19,12 @@ class Adapter:
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10} | options
+        if options:
+            try:
+                with warnings.catch_warnings(action="error", category=OptimizeWarning):
+                    linprog([1.0], method="highs-ds", options=self._options)
+            except (OptimizeWarning, TypeError, ValueError) as error:
+                raise InputError(f"HiGHS refused its options: {str(error).partition('. ')[0]}") from None
 
     def solve(self, program: Program) -> Solution:
         if not program.linear:
