@@ -12,7 +12,7 @@ SIR = """version = 1
 model.equations = { S = "-1.7*(1 - u)*S*I/7", I = "(1.7*(1 - u)*S - 1)*I/7", R = "I/7" }
 model.inputs = { u = [0, 0.352941176471] }
 initial = { S = 0.999, I = 0.001, R = 0 }
-simulation = { duration = 300, period = 1 }
+simulation = { duration = 250, period = 5 }
 limits.beds = "I <= 0.01263"
 policies.quick.type = "time_optimal"
 """

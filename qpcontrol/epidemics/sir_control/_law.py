@@ -66,14 +66,14 @@ class TimeOptimalLaw(Policy):
         least = ca.fmax(form.contact_at(self.full) / form.contact_at(self.free), 0)
         s, i = (ca.fmax(scope.x[k] / unit, TINY) for k in (form.susceptible, form.infected))
         width = scope.parameter("time_optimal.smoothing", smoothing, positive=True) if smoothing else None
-        plane = _Plane(s, i, least, ceiling / unit * (1 - BACK_OFF), final_push, width)
+        # A slide keeps its input where a run still counts it, so that it ends in a switch at herd immunity.
+        faint = self.free + np.clip(self.full - self.free, *(1.1 * INTERVENES * model.ranges[0] * np.array([-1, 1])))
+        faint = form.contact_at(float(faint)) / form.contact_at(self.free)
+        plane = _Plane(s, i, least, faint, ceiling / unit * (1 - BACK_OFF), final_push, width)
 
         memory = ca.SX.sym("memory", 3 if final_push or width is None else 0)
         mode, corners, correcting = ca.vertsplit(memory if memory.numel() else ca.SX([SLIDING, 0, 0]))
         u = self._input(form, plane.share(mode, corners, correcting, scope.period * form.recovery), least)
-        if width is None:
-            sliding = ca.logic_and(ca.logic_and(mode == SLIDING, corners < 2), ca.logic_not(scope.period > 0))
-            u = ca.if_else(sliding, self._noticeable(u, float(model.ranges[0])), u)
         lowest = peak(s, i, least) * unit
         sound = ca.logic_and(all_finite(ca.vertcat(scope.x, lowest, ceiling)), ca.logic_and(unit > 0, least < 1))
         status = ca.if_else(sound, INFEASIBLE * (lowest > ceiling * (1 + EXCESS)), FAILED)
@@ -128,11 +128,6 @@ class TimeOptimalLaw(Policy):
         lowest, _, ceiling = self._measures(x)
         return f"even under full intervention {self._infected} peaks at {lowest:.6g}, above {ceiling:.6g}"
 
-    def _noticeable(self, u: ca.SX, span: float) -> ca.SX:
-        """`u`, raised to where a run counts it. A slide then ends in a switch at herd immunity, and does not fade."""
-        least = min(1.1 * INTERVENES * span, abs(self.full - self.free))
-        return ca.fmax(u, self.free + least) if self.full > self.free else ca.fmin(u, self.free - least)
-
     def _input(self, form: SirForm, share: ca.SX, least: ca.SX) -> ca.SX:
         """The input that leaves this share of transmission."""
         effort = (1 - share) / (1 - least)
@@ -164,10 +159,12 @@ class _Plane:
     shares of it. Under the share r, the least peak changes at the rate i·(r/steady - 1).
     """
 
-    def __init__(self, s: ca.SX, i: ca.SX, least: ca.SX, ceiling: ca.SX, pushes: bool, width: ca.SX | None) -> None:
+    def __init__(
+        self, s: ca.SX, i: ca.SX, least: ca.SX, faint: ca.SX, ceiling: ca.SX, pushes: bool, width: ca.SX | None
+    ) -> None:
         self.s, self.i, self.least, self.ceiling, self.pushes, self.width = s, i, least, ceiling, pushes, width
         self.room, self.spare = (1 - peak(s, i, share) / ceiling for share in (least, 1))
-        self.steady = ca.fmax(1 / s, least)
+        self.steady, self.faint = ca.fmax(1 / s, least), faint
 
     def next_memory(self, mode: ca.SX, correcting: ca.SX) -> ca.SX:
         """The mode; how many corners of the curve are behind, so that a run stops on each; and whether to correct.
@@ -177,7 +174,7 @@ class _Plane:
         new = self._next_mode(mode)
         drift = ca.if_else(new == SLIDING, ca.fabs(self.room), ca.if_else(new == RELEASED, -self.spare, 0))
         allowed = ca.if_else(ca.logic_and(correcting, new == mode), BACK_OFF, DEAD_BAND)
-        return ca.vertcat(new, (self.least * self.s <= 1) + (self.s <= 1), drift > allowed)
+        return ca.vertcat(new, sum(share * self.s <= 1 for share in (self.least, self.faint, 1)), drift > allowed)
 
     def _next_mode(self, mode: ca.SX) -> ca.SX:
         """Each mode is left only well away from where it is entered, so that a wrong model causes no chatter."""
@@ -198,7 +195,8 @@ class _Plane:
         if self.width is None:
             # The piece of the curve comes from memory, so that no integration step spans a corner.
             sliding = ca.if_else(corners == 0, self.least, ca.if_else(corners == 1, 1 / self.s, 1))
-            continuous = ca.if_else(mode == WAITING, 1, sliding + correcting * self.room / LAYER)
+            sliding += correcting * self.room / LAYER
+            continuous = ca.if_else(mode == WAITING, 1, ca.if_else(corners == 2, ca.fmin(sliding, self.faint), sliding))
         else:
             continuous = self.steady + self.room / self.width * (1 - self.least)
             held = ca.fmin(held, continuous)
