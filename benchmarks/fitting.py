@@ -27,7 +27,10 @@ def against_solve_ivp(patience: float = PATIENCE) -> Row:
     """Both search the same box from the same guess. If the peer is stopped short, the ratio is a lower bound."""
     data = synthetic_example()
     (seconds,), (ours,) = race(
-        lambda: fit(data, population=POPULATION, mobility=data.table["mobility"], bootstrap=0), rounds=3
+        lambda: fit(
+            data, population=POPULATION, bounds={"N": ("4%", "100%")}, mobility=data.table["mobility"], bootstrap=0
+        ),
+        rounds=3,
     )
     names, objective = _plain_objective(data.table)
     found = [*(ours.parameters[name] for name in names), *ours.transmission["rate"]]

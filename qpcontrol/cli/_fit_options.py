@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from qpcontrol.epidemics.surveillance import Surveillance
 
 _FIT, _MOBILITY = "Fitting", "Mobility"
-Text, Texts = str | None, list[str] | None
+Text = str | None
+Texts = list[str] | None
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,8 @@ def command(
         progress("backtest", 0.7)
         days, test = _BACKTEST * (len(result.data) >= 2 * _BACKTEST) if backtest_days is None else backtest_days, None
         try:
-            test = backtest(data, days=days, **arguments | {"bootstrap": 0}) if days else None
+            arguments["bootstrap"] = 0
+            test = backtest(data, days=days, **arguments) if days else None
         except QpcontrolError as error:
             if backtest_days is not None:
                 raise

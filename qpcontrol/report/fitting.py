@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,7 +16,7 @@ from qpcontrol.report.cells import figure, percent, toned
 from qpcontrol.report.page import Page
 
 PARAMETER_HEADER = ("parameter", "value", "90 % interval", "remark")
-DATA_STYLE = {"linestyle": "", "marker": "o", "markersize": 2.5, "color": "#777777"}
+DATA_STYLE: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "color": "#777777"}
 
 
 def parameter_rows(fit: Fit) -> list[list[str]]:
@@ -24,7 +25,7 @@ def parameter_rows(fit: Fit) -> list[list[str]]:
     for name, value in fit.parameters.items():
         remarks = ["fixed"] * (name in fit.fixed) + ["not identified"] * (name in fit.unidentified)
         remarks += [f"on its {fit.at_bound[name]} bound"] if name in fit.at_bound else []
-        remark = ", ".join(remarks) if name in fit.fixed else toned(", ".join(remarks), "warn")
+        remark = ", ".join(remarks) if remarks == ["fixed"] else toned(", ".join(remarks), "warn")
         rows.append([name, figure(value), " to ".join(figure(end, 3) for end in fit.intervals.get(name, ())), remark])
     return rows
 

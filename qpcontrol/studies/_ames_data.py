@@ -83,7 +83,7 @@ def with_data(directory: Path) -> Findings:
         "The bounds of the SIHRD fits, other than those of N, ν and τ, which we read from where Table 2 piles up: "
         + ", ".join(f"{name} from {low} to {high}" for name, (low, high) in list(BOUNDS.items())[2:])
         + ". Table 2 itself has ν below the stated bound for three states.",
-        "Each SIHRD fit starts when a series reaches 0.1 % of its peak, and every first value is fitted.",
+        "Each SIHRD fit starts just before a series reaches 0.1 % of its peak, and every first value is fitted.",
         "Forecasts and the prediction across the delay hold the last fitted rate. The authors follow mobility there; "
         "with our mobility series that forecasts worse.",
         "The limits of Figure 7, which the text does not print. Each input is held for a day.",
@@ -134,6 +134,7 @@ def _sir(data: UnitedStates) -> Part:
             "kept; a higher peak",
             f"peaks of {figure(kept)} and {figure(lifted)}",
             advice.runs["barrier"].safe and not advice.runs["reopening"].safe,
+            f"Our β0 is {result.parameters['beta0']:.2f}, and it sets the size of a second wave.",
         ),
     ]
     return claims, [

@@ -152,6 +152,14 @@ def _cautions(fit: Fit, run: Run, gate: str, inputs: dict[str, float]) -> list[s
     ]
     if gate != "close" and inputs["first"] > inputs["today"] + 0.01:
         found.append(f"the policy first tightens, from {inputs['today']:.2f} to {inputs['first']:.2f}, before it eases")
+    if "input" in fit.transmission and inputs["today"] < 0.05:
+        found.append(
+            "today's rate is about the highest in the data, so the model takes it for no intervention; if measures "
+            "are in force, fit from before they began"
+        )
+    later = run[_gated_input(fit)][GATE + 1 :].max()
+    if gate != "close" and later > inputs["at_gate"] + 0.1:
+        found.append(f"the easing does not last: after day {GATE} the input rises again, to {later:.2f}")
     if fit.structure.name and "N" not in fit.fixed and fit.state["S"] < 0.9 * fit.parameters["N"]:
         found.append(
             f"the policy counts on immunity among the fitted N = {fit.parameters['N']:,.0f} people; if more can be "

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qpcontrol.checks import choice
+from qpcontrol.checks import Array, choice
 from qpcontrol.epidemics.fitting.mobility import Mobility
 from qpcontrol.epidemics.fitting.objective import Objective
 from qpcontrol.epidemics.fitting.options import Options
@@ -57,13 +58,35 @@ def fit(
     objective = pose(data, model, mobility, chosen, notes)
     report, random = progress or (lambda share: None), np.random.default_rng(chosen.seed)
     with np.errstate(all="ignore"):
-        refine_steps(objective, objective.guess, 1e-3)
-        free = ~without_effect(objective, random)
-        best = minimise(objective, free, random)
+        best, free, vague = _search(objective, random)
+        assumed = _size_is_open(objective, chosen, best, vague)
+        if assumed:
+            size, notes = objective.structure.unknowns["N"].upper, []
+            objective = pose(data, model, mobility, replace(chosen, bounds={**chosen.bounds, "N": size}), notes)
+            notes.append(
+                f"the data do not determine N, so it is taken at its largest, {size:,.0f}, which counts least on "
+                "immunity (--bound N=LOW:HIGH fits it anyway)"
+            )
+            best, free, vague = _search(objective, random)
         report(0.2)
         members = resample(objective, best, free, chosen.bootstrap, random, lambda share: report(0.2 + 0.8 * share))
-        vague = unidentified(objective, best, free)
-    return Fit(objective, np.column_stack([best, members]), vague, notes, random)
+    return Fit(objective, np.column_stack([best, members]), vague, ("N",) * assumed, notes, random)
+
+
+def _search(objective: Objective, random: np.random.Generator) -> tuple[Array, np.ndarray, np.ndarray]:
+    """The best candidate, which of its entries have an effect, and which are not identified."""
+    refine_steps(objective, objective.guess, 1e-3)
+    free = ~without_effect(objective, random)
+    best = minimise(objective, free, random)
+    return best, free, unidentified(objective, best, free)
+
+
+def _size_is_open(objective: Objective, options: Options, best: Array, vague: np.ndarray) -> bool:
+    """Whether a built-in model's N is left to chance. A small N would pass off the effect of measures as immunity."""
+    if objective.structure.name is None or "N" in options.bounds or "N" not in objective.names:
+        return False
+    index = objective.names.index("N")
+    return bool(vague[index] or best[index] < 1e-5)
 
 
 def pose(

@@ -12,7 +12,7 @@ from qpcontrol.epidemics.fitting.mobility import Mobility
 from qpcontrol.epidemics.fitting.options import Options
 from qpcontrol.epidemics.fitting.paths import Paths
 from qpcontrol.epidemics.fitting.structure import Structure
-from qpcontrol.epidemics.fitting.window import Window
+from qpcontrol.epidemics.fitting.window import PIECE, Window
 from qpcontrol.errors import InputError, unknown
 
 MAX_PIECES = 200
@@ -147,9 +147,9 @@ class Objective:
 
 
 def _usual_length(window: Window, notes: list[str]) -> int:
-    """Five days, as in Ames et al., unless the data are sparse or long."""
+    """The usual length of a piece, unless the data are sparse or long."""
     gap = int(np.median(np.diff(np.flatnonzero(window.table.notna().any(axis=1)))))
-    length = max(5, 2 * gap, -(-(len(window.table) - 1) // _USUAL_PIECES))
-    if length != 5:
+    length = max(PIECE, 2 * gap, -(-(len(window.table) - 1) // _USUAL_PIECES))
+    if length != PIECE:
         notes.append(f"the rate changes every {length} days, as the data are sparse or long; --every sets it")
     return length

@@ -55,7 +55,13 @@ class Fit:
     """
 
     def __init__(
-        self, objective: Objective, members: Array, vague: np.ndarray, notes: list[str], random: np.random.Generator
+        self,
+        objective: Objective,
+        members: Array,
+        vague: np.ndarray,
+        assumed: tuple[str, ...],
+        notes: list[str],
+        random: np.random.Generator,
     ) -> None:
         self._objective, self.structure, self.kinds = objective, objective.structure, objective.window.kinds
         structure, model, size = self.structure, self.structure.model, members.shape[1]
@@ -63,7 +69,7 @@ class Fit:
         values, self._pieces = objective.unpack(members)
         self._values = {name: np.full(size, value) for name, value in (model.parameters | values).items()}
         delay, delays = structure.prior[-1], structure.unknowns[structure.prior[-1]]
-        self.unidentified = tuple(name for name, flag in zip(objective.names, vague, strict=False) if flag)
+        self.unidentified = tuple(name for name, flag in zip(objective.names, vague, strict=False) if flag) + assumed
         if objective.mobility is None:
             self._values = {name: value for name, value in self._values.items() if name not in structure.prior[:-1]}
             if delays.lower < delays.upper:

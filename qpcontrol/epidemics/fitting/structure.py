@@ -132,7 +132,7 @@ def _rate(model: Model, varying: str, *, built_in: bool) -> Unknown:
     if built_in and varying in _RATES:
         return _RATES[varying]
     value = model.parameters[varying]
-    return Unknown.near(*sorted((value / 30, value * 10)), value) if value else Unknown(0, 1, 0.1)
+    return Unknown(min(value / 30, value * 10), max(value / 30, value * 10), value) if value else Unknown(0, 1, 0.1)
 
 
 def _population(name: str, window: Window, options: Options, notes: list[str]) -> Unknown:
@@ -140,8 +140,9 @@ def _population(name: str, window: Window, options: Options, notes: list[str]) -
     if counted <= 0:
         raise InputError("no count is above zero")
     if options.population is None:
-        if "N" not in options.bounds:
-            notes.append("no population is given, so N may be up to 1,000 times the largest count; give --population")
+        notes += ["no population is given, so N is at most 1,000 times the largest count (--population)"] * (
+            "N" not in options.bounds
+        )
         return Unknown(counted, 1000 * counted, 30 * counted)
     if options.population < counted:
         raise InputError(f"the population, {options.population:,.0f}, is below a count in the data, {counted:,.0f}")

@@ -11,14 +11,14 @@ from qpcontrol.epidemics.surveillance import Surveillance
 from qpcontrol.modeling.expression import Table
 from qpcontrol.simulation.single import simulate
 
-POPULATION = 5e6
+POPULATION = 1e6
 #: The values that generate the example.
 TRUTH = {"gamma": 0.14, "lambda": 0.03, "nu": 0.1, "mu": 0.006, "N": 1e6, "alpha0": 0.15, "alpha1": 0.27, "tau": 9.0}
 _DAYS, _PIECE = 90, 5
 
 
 def synthetic_example(*, noise: float = 0.1, seed: int = 0) -> Surveillance:
-    """Ninety synthetic days of `cases`, `hospital`, `deaths` and `mobility` in a region of five million.
+    """Ninety synthetic days of `cases`, `hospital`, `deaths` and `mobility` in a region of one million.
 
     People stay at home from the third week on, and then slowly return. `noise` is the relative scatter of daily counts.
     """

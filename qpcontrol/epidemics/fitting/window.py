@@ -13,6 +13,8 @@ from qpcontrol.errors import InputError, unknown
 
 FEWEST_VALUES = 5
 MAX_DAYS = 4_000
+#: The usual days between changes of the rate, as in Ames et al.
+PIECE = 5
 # Before a series has reached this share of its largest value, it says next to nothing in an L2 norm.
 _TAKE_OFF = 1e-3
 
@@ -68,7 +70,7 @@ def choose_window(data: Surveillance, names: list[str], options: Options, notes:
         raise InputError(f"there is no series to fit ({reasons}); the data cover {span}")
     table = pd.DataFrame(columns).sort_index().asfreq("D")
     if options.start is None:
-        table = _from_take_off(table, notes)
+        table = _from_take_off(table, options.every or PIECE, notes)
     if len(table) > MAX_DAYS:
         raise InputError(f"the data span {len(table):,} days, and the limit is {MAX_DAYS:,}; give --from and --to")
     if options.positivity:
@@ -78,12 +80,14 @@ def choose_window(data: Surveillance, names: list[str], options: Options, notes:
     return Window(table, kinds, frozenset({name for name in table if kinds[name] == "daily"} | admissions))
 
 
-def _from_take_off(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    first = (table.abs() >= _TAKE_OFF * table.abs().max()).any(axis=1).idxmax()
-    if first == table.index[0] or table.loc[first:].count().min() < FEWEST_VALUES:
+def _from_take_off(table: pd.DataFrame, piece: int, notes: list[str]) -> pd.DataFrame:
+    """The table without its quiet start. Whole pieces are dropped, so that the rest stay on the file's own grid."""
+    quiet = int((table.abs() >= _TAKE_OFF * table.abs().max()).any(axis=1).argmax()) // piece * piece
+    rest = table.iloc[quiet:]
+    if not quiet or rest.count().min() < FEWEST_VALUES:
         return table
-    notes.append(f"the fit starts on {first:%Y-%m-%d}, when a series first reaches 0.1 % of its peak; --from sets it")
-    return table.loc[first:]
+    notes.append(f"the fit starts on {rest.index[0]:%Y-%m-%d}, as earlier counts are under 0.1 % of the peak (--from)")
+    return rest
 
 
 def _corrected(table: pd.DataFrame, data: Surveillance, notes: list[str]) -> pd.Series:

@@ -73,7 +73,7 @@ def test_loose_limits_open(falling):
 
 
 def test_a_class_on_its_border_is_unsure():
-    result = fitted(with_noise(sihrd_series(FALLING), 0), bootstrap=20)
+    result = fitted(with_noise(sihrd_series(FALLING), 0), population=8e5, bootstrap=20)
     shares = [advise(result, {"hospital": 1e6, "deaths": deaths}).sureness for deaths in np.geomspace(1e3, 1e4, 6)]
     assert all(sum(share.values()) == pytest.approx(1) for share in shares)
     assert min(max(share.values()) for share in shares) < 0.9

@@ -41,6 +41,13 @@ def test_random_epidemics_are_recovered_without_noise(seed):
     assert result.unidentified == ("tau",)
 
 
+def test_a_quiet_start_is_dropped_in_whole_pieces():
+    pieces = [0.6] * 5 + [0.2] * 6
+    result = quick(as_data(sihrd_series(pieces, TRUTH, [8e5 - 1, 1, 0, 0, 0])))
+    assert len(result.data) < 56
+    assert_recovered(result, TRUTH | {"beta0": 0.6})
+
+
 def test_mobility_gives_the_delay():
     days = np.arange(-30, 51)
     raw = np.interp(days, [0, 12, 25, 50], [10, -50, -50, -25]) + 6 * (days % 7 == 0)
@@ -55,7 +62,7 @@ def test_mobility_gives_the_delay():
 def test_the_example_is_labelled_and_gives_back_its_truth():
     data = synthetic_example(noise=0)
     assert "synthetic" in data.repairs[0]
-    assert_recovered(quick(data, mobility=data.table["mobility"]), example.TRUTH)
+    assert_recovered(quick(data, mobility=data.table["mobility"], population=example.POPULATION), example.TRUTH)
 
 
 def test_today_is_a_delay_ahead_of_the_data():
@@ -90,6 +97,11 @@ def test_admissions_say_nothing_of_the_stay():
     assert "nu" in result.unidentified
 
 
+def test_a_size_that_the_data_leave_open_is_the_whole_population():
+    result = quick(as_data(with_noise(SERIES, 0)))
+    assert result.parameters["N"] == 4e6 and "N" in result.unidentified
+
+
 def test_a_bound_that_holds_the_fit_back_is_named():
     result = quick(as_data(SERIES), bounds={"nu": (0.25, 0.4), "N": ("10%", "30%")})
     assert result.at_bound["nu"] == "lower"
@@ -98,7 +110,7 @@ def test_a_bound_that_holds_the_fit_back_is_named():
 
 def test_the_errors_and_the_objective_are_those_of_equation_36():
     noisy = with_noise(SERIES, 0)
-    result = quick(as_data(noisy), smoothing=0, weights={"hospital": 3})
+    result = quick(as_data(noisy), smoothing=0, bounds={"N": ("4%", "100%")}, weights={"hospital": 3})
     start = [result.parameters[f"{state}_start"] for state in "IHRD"]
     ours = sihrd_series(result.transmission["rate"], result.parameters, [result.parameters["N"] - sum(start), *start])
 
