@@ -18,7 +18,7 @@ def _codes(names: str) -> frozenset[int]:
 
 
 _RISING = _codes("twice exp expm1 sinh tanh atan asinh erf floor ceil sign assign")
-_RISING_IN_BOTH = _codes("add fmin fmax and or")
+_RISING_IN_BOTH = _codes("add fmin fmax")
 _EVEN = _codes("sq fabs cosh")
 _KINKED = _codes("fabs fmin fmax floor ceil sign lt le eq ne not and or copysign fmod remainder atan2 hypot")
 #: Functions that are monotone on their domain, with its ends.
@@ -145,8 +145,17 @@ def _passes(a: Interval, phase: float, period: float) -> ca.SX:
     return ca.ceil((a[0] - phase) / period) <= (a[1] - phase) / period
 
 
+def _truth(a: Interval) -> Interval:
+    """Whether a condition is surely true, and whether it may be."""
+    return a if a[0] is a[1] else (ca.logic_not(_holds_zero(a)), ca.logic_or(*a))
+
+
 def _binary(operation: int, a: Interval, b: Interval) -> Interval | None:
+    if operation in (ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO):
+        a, b = _truth(a), b if operation == ca.OP_IF_ELSE_ZERO else _truth(b)
     corners = [ca.SX.binary(operation, first, second) for first in _ends(a) for second in _ends(b)]
+    if operation in (ca.OP_AND, ca.OP_OR):
+        return corners[0] != 0, corners[-1] != 0
     if operation in _RISING_IN_BOTH:
         return corners[0], corners[-1]
     if operation == ca.OP_SUB:

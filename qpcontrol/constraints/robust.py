@@ -55,7 +55,7 @@ def robust_rows(scope: Scope, row: Row, box: Box) -> list[Row]:
             raise InputError(f"it can take {MAX_CORNERED} uncertain quantities, and has {near.symbols.numel()}")
         bulge = 0 if row.predicted else _bulge(scope, row.value, near) if few else None
         if bulge is None:
-            values = _enclosed(scope, *parts, near)
+            values = _enclosed(scope, row.value, *parts, near)
         else:
             value = row.value - ca.fabs(parts[0]) @ box.input_error
             values = [near.at(value, d) - bulge for d in near.corners()]
@@ -83,7 +83,9 @@ def _bulge(scope: Scope, value: ca.SX, box: Box) -> ca.SX | None:
         return None
     low = ca.vertcat(-ca.SX.ones(size), model.lower - box.input_error)
     high = ca.vertcat(ca.SX.ones(size), model.upper + box.input_error)
-    return ca.sum1(ca.fmax(enclose(curvature, ca.vertcat(d, scope.u), low, high)[1], 0)) / 2
+    most = enclose(curvature, ca.vertcat(d, scope.u), low, high)[1]
+    # Unlike fmax, this keeps a bound that is no number, so that the step fails rather than goes unprotected.
+    return ca.sum1(ca.if_else(most <= 0, 0, most)) / 2
 
 
 def _bounds(value: ca.SX, box: Box) -> tuple[ca.SX, ca.SX]:
@@ -91,12 +93,18 @@ def _bounds(value: ca.SX, box: Box) -> tuple[ca.SX, ca.SX]:
     return enclose(box.at(value, ca.vertsplit(d)), d, -ca.SX.ones(d.numel()), ca.SX.ones(d.numel()))
 
 
-def _enclosed(scope: Scope, slope: ca.SX, offset: ca.SX, box: Box) -> list[ca.SX]:
-    """Lower bounds of `slope @ u + offset`. An input of either sign needs both ends of its slope, and so two rows."""
+def _enclosed(scope: Scope, value: ca.SX, slope: ca.SX, offset: ca.SX, box: Box) -> list[ca.SX]:
+    """Lower bounds of `value`, which is `slope @ u + offset`. An input of either sign needs a row for each sign."""
     model = scope.model
     least, most = _bounds(slope.T, box)
-    base = _bounds(offset, box)[0] - ca.dot(ca.fmax(ca.fabs(least), ca.fabs(most)), box.input_error)
-    choices = []
+    error = ca.dot(ca.fmax(ca.fabs(least), ca.fabs(most)), box.input_error)
+    lower, upper = model.lower[0], model.upper[0]
+    if len(model.inputs) == 1 and 0 < upper - lower < np.inf:
+        # The chord between the bounds at the input's two ends is tighter: a factor such as 1 - u vanishes at one.
+        first, last = (_bounds(ca.substitute(value, scope.u, ca.SX(end)), box)[0] for end in (lower, upper))
+        return [(first * (upper - scope.u) + last * (scope.u - lower)) / (upper - lower) - error]
+    base = _bounds(offset, box)[0] - error
+    choices: list[tuple[ca.SX, ca.SX]] = []
     for k, (u, lower, upper) in enumerate(zip(ca.vertsplit(scope.u), model.lower, model.upper, strict=True)):
         if lower >= 0 or upper <= 0 or not ca.depends_on(slope[k], box.symbols):
             base += (most if upper <= 0 else least)[k] * u

@@ -146,7 +146,7 @@ class SafetyFilter(Policy):
         arguments = decisions.t[:, None], decisions.x, decisions.u, decisions.previous, decisions.period or np.nan
         tight = is_tight(*evaluate_many(self._tightness, decisions.t.size, *arguments, self.parameters.vector))
         names = np.array(self.layout.names, dtype=object)
-        found = {name: tight[:, names == name].any(axis=1) for name in dict.fromkeys(self.layout.names)}
+        found = {name: np.array(tight[:, names == name].any(axis=1)) for name in dict.fromkeys(self.layout.names)}
         for k in range(decisions.t.size if self.watch else 0):
             held = self._workspace.held(decisions.t[k], decisions.x[k], decisions.previous[k], decisions.period)
             for name in held.binding(decisions.u[k]):

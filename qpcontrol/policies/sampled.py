@@ -155,7 +155,7 @@ class HeldStep:
         layout, u = self._problem.layout, trial.u
         nudges = 1e-6 * np.maximum(layout.scale, np.abs(u)) * np.where(layout.upper - u < u - layout.lower, -1, 1)
         owners, slopes, minima = [np.zeros(0, dtype=int)], [np.zeros((0, u.size))], [np.zeros(0)]
-        for corner in np.flatnonzero(self._working.any(axis=1)):
+        for corner in np.flatnonzero(self._working.any(axis=1)).tolist():
             forecast = trial.forecasts[corner]
             moved = np.column_stack([self._values(forecast, self._path(corner, u + n)) for n in np.diag(nudges)])
             aim = np.where(forecast.holds & final, np.minimum(forecast.aim, forecast.value), forecast.aim)

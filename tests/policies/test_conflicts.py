@@ -96,9 +96,8 @@ def test_each_remedy_is_enough_and_none_is_too_much():
 
     assert set(build().remedies) == {"floor", "total", "b.lower"}
     assert set(build(total=1, rate=0.5).remedies) == {"floor", "a.rate"}
-    for name, key, given in [("floor", "floor", {}), ("total", "total", {}), ("b.lower", "lower", {})] + [
-        ("a.rate", "rate", {"total": 1, "rate": 0.5})
-    ]:
+    for name, key in {"floor": "floor", "total": "total", "b.lower": "lower", "a.rate": "rate"}.items():
+        given = {"total": 1, "rate": 0.5} if key == "rate" else {}
         remedy = build(**given).remedies[name]
         assert build(**given | {key: remedy.needed}).status == "optimal"
         assert build(**given | {key: remedy.needed - 1e-5 * remedy.change}).status == "infeasible"

@@ -46,6 +46,23 @@ def test_each_key_reaches_the_filter(keys, x, u, status):
     assert (step.u[0], step.status) == (pytest.approx(u, abs=1e-6), status)
 
 
+@pytest.mark.parametrize("sampled", [False, True])
+def test_mestres_and_cortes_with_fifty_days_between_decisions(sampled):
+    new = "b*s*(e1 + e2 + 0.5*i)"
+    rates = {"s": f"-{new}", "e1": f"0.9*{new} - 0.2*e1", "e2": f"0.1*{new} - 0.5*e2", "i": "0.2*e1 + 0.5*e2 - 0.1*i"}
+    tables = {
+        "version": 1,
+        "model": {"equations": rates, "inputs": {"b": [5e-5, 0.5]}},
+        "initial": {"s": 0.99, "e1": 8e-4, "e2": 1e-4, "i": 2e-3},
+        "limits": {"infected": "i <= 0.003", "spared": "final(s) >= 0.5"},
+        "simulation": {"duration": 400, "period": 50},
+        "policies": {"cbf": {"type": "cbf", "maximize": "b", "gains": {"infected": [0.1, 0.2]}, "sampled": sampled}},
+    }
+    run = qc.Scenario(tables).run("cbf")
+    assert (run.safe, run.infeasible_steps) == (sampled, 0)
+    assert run.peak("i") == pytest.approx(0.003 if sampled else 0.010367, rel=1e-3)
+
+
 def test_a_backup_barrier_gets_a_default_gain():
     scenario = qc.Scenario.from_text(TEXT + 'backup = { input = { u = "1 + (x - 5)/5" }, horizon = 5, steps = 10 }')
     assert [type(item) for item in scenario.policy("cbf").constraints] == [qc.BackupBarrier] * 2
