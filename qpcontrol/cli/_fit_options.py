@@ -91,7 +91,7 @@ class Request:
             with place("--mobility"):
                 data, name = self._mobility_file(Path(self.mobility), by)
             described = Path(self.mobility).stem if data.sources[name].casefold() == "value" else ""
-            notes += [f"mobility file: {repair}" for repair in data.repairs]
+            notes += [f"mobility file: {repair.partition(', and --date ')[0]}" for repair in data.repairs]
         at_home = means_home(f"{data.sources[name]} {described}")
         if self.mobility_means is not None:
             at_home = choice(self.mobility_means, ("home", "activity"), "value of --mobility-means") == "home"

@@ -81,6 +81,6 @@ def _require_scenario_path(out: Path, request: Request) -> None:
     require_folder(out.parent)
     if out.is_dir():
         raise InputError(f"--out takes a file such as scenario.toml, and {out} is a folder")
-    for source in map(Path, filter(None, (request.file, request.mobility, request.model))):
+    for source in (Path(name) for name in (request.file, request.mobility, request.model) if name):
         if out.exists() and source.is_file() and out.samefile(source):
             raise InputError(f"--out would overwrite {source}, which the fit reads")

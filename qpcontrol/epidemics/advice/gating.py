@@ -160,7 +160,13 @@ def _cautions(fit: Fit, run: Run, gate: str, inputs: dict[str, float]) -> list[s
     later = run[_gated_input(fit)][GATE + 1 :].max()
     if gate != "close" and later > inputs["at_gate"] + 0.1:
         found.append(f"the easing does not last: after day {GATE} the input rises again, to {later:.2f}")
-    if fit.structure.name and "N" not in fit.fixed and fit.state["S"] < 0.9 * fit.parameters["N"]:
+    immune = 1 - fit.state["S"] / fit.parameters["N"] if fit.structure.name else 0.0
+    if immune > 0.1 and "cases" not in fit.data:
+        found.append(
+            f"the fit has {100 * immune:.0f} % of people immune, and without data on cases that is a guess; if it is "
+            "too high, the policy eases too soon (fix mu or lambda with --bound)"
+        )
+    if immune > 0.1 and "N" not in fit.fixed:
         found.append(
             f"the policy counts on immunity among the fitted N = {fit.parameters['N']:,.0f} people; if more can be "
             "infected, it eases too soon (--bound N=100% takes everyone)"
