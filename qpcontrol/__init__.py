@@ -7,7 +7,7 @@ import importlib
 import typing
 
 if typing.TYPE_CHECKING:
-    from qpcontrol import epidemics
+    from qpcontrol import epidemics, interop
     from qpcontrol.analysis.comparison import Comparison, compare
     from qpcontrol.constraints.backup import BackupBarrier
     from qpcontrol.constraints.barrier import Barrier
@@ -71,7 +71,7 @@ _HOMES = {
     "simulation.single": "simulate",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
-_PACKAGES = ("epidemics",)
+_PACKAGES = ("epidemics", "interop")
 __all__ = sorted([*_MODULE_OF, *_PACKAGES])
 
 

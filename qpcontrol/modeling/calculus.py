@@ -82,8 +82,9 @@ def vanishes(scope: Scope, value: ca.SX) -> bool:
     entries = ca.sparsify(ca.vec(value)).nonzeros()
     if not entries:
         return True
-    symbols = [scope.t, scope.x, scope.u, scope.p]
-    points = _sample_points(scope)
+    names = _parameters_in(scope, value)
+    symbols = [scope.t, scope.x, scope.u, ca.SX(ca.vertcat(*(scope.symbols[name] for name in names)))]
+    points = _sample_points(scope, names)
     for entry in entries:
         exact, rounding = _with_rounding(ca.Function("entry", symbols, [entry]))
         size, error = (np.abs(a) for a in evaluate_many(ca.Function("f", exact, rounding), _SAMPLES, *points))
@@ -100,7 +101,7 @@ def nonnegative_states(model: Model) -> Array:
     It is found by sampling, so it serves to tighten error control and never to overrule the equations.
     """
     scope = Scope(model)
-    t, x, u, _ = _sample_points(scope)
+    t, x, u, _ = _sample_points(scope, ())
     rates = [ca.substitute(scope.rates[k], scope.x[k], ca.SX(0)) for k in range(len(model.states))]
     function = scope.function(ca.vertcat(*rates))
     mask = np.ones(len(model.states), dtype=bool)
@@ -112,7 +113,12 @@ def nonnegative_states(model: Model) -> Array:
         mask = kept
 
 
-def _sample_points(scope: Scope) -> list[Array]:
+def _parameters_in(scope: Scope, value: ca.SX) -> list[str]:
+    """The parameters that `value` uses. A large filter has thousands, and each of its rows a few."""
+    return [symbol.name() for symbol in ca.symvar(value) if symbol.name() in scope.values]
+
+
+def _sample_points(scope: Scope, parameters: Collection[str]) -> list[Array]:
     """Seeded times, states, inputs and parameters. A third of the states have mixed signs."""
     model, random = scope.model, np.random.default_rng(0)
     x = random.uniform(0.1, 1, (_SAMPLES, len(model.states))) * 10 ** random.uniform(-2, 3, (_SAMPLES, 1))
@@ -120,7 +126,7 @@ def _sample_points(scope: Scope) -> list[Array]:
     lower = np.where(np.isfinite(model.lower), model.lower, np.minimum(model.upper, 1) - 2)
     upper = np.where(np.isfinite(model.upper), model.upper, np.maximum(lower, -1) + 2)
     u = lower + (upper - lower) * random.uniform(size=(_SAMPLES, len(model.inputs)))
-    p = np.array([value or 1.0 for value in scope.values.values()])
+    p = np.array([scope.values[name] or 1.0 for name in parameters])
     return [10 ** random.uniform(-2, 4, (_SAMPLES, 1)), x, u, p * random.uniform(0.8, 1, (_SAMPLES, p.size))]
 
 
@@ -181,8 +187,9 @@ def _leads_to_input(scope: Scope, value: ca.SX) -> bool:
 
 
 def _with_values(scope: Scope, value: ca.SX, but: Collection[str] = ()) -> ca.SX:
-    values = [scope.symbols[name] if name in but else number for name, number in scope.values.items()]
-    return ca.substitute(value, scope.p, ca.SX(ca.vertcat(*values))) if values else value
+    names = [name for name in _parameters_in(scope, value) if name not in but]
+    symbols, numbers = [scope.symbols[name] for name in names], [scope.values[name] for name in names]
+    return ca.substitute(value, ca.vertcat(*symbols), ca.SX(ca.DM(numbers))) if names else value
 
 
 def _fix_parameters(scope: Scope, cancelled: ca.SX, name: str) -> None:

@@ -166,6 +166,7 @@ class Parser:
         if token.text not in _FUNCTIONS:
             hint = suggest(token.text, _FUNCTIONS)
             hint = hint if hint.endswith("?") else f"for a product write {token.text[:40]}*(...)"
+            hint = "a limit on final(...) is a qpcontrol.epidemics.FinalSize" if token.text == "final" else hint
             raise self._error(f"unknown function {shorten(token.text)} ({hint})", token)
         arguments = [self._value()]
         while self._take(","):

@@ -86,11 +86,11 @@ def checked(program: Program, solution: Solution) -> Solution | None:
         return solution
     if solution.flag != "solved" or not solution.finite:
         return None
-    polished = _polish(program, solution)
+    polished = polish(program, solution)
     return polished if polished.is_optimal(program) else None
 
 
-def _polish(program: Program, solution: Solution) -> Solution:
+def polish(program: Program, solution: Solution) -> Solution:
     """Solve exactly for the constraints that an approximate answer shows to be active."""
     from scipy.optimize import nnls
 

@@ -54,7 +54,8 @@ def verdict(comparison: Comparison) -> list[str]:
     """What the comparison shows, in a few sentences."""
     ranking, reference = comparison.ranking, comparison.reference
     safe = [name for name in ranking if comparison[name].safe]
-    rivals = [name for name in safe if name != reference]
+    others = [name for name in safe if name != reference]
+    rivals = [name for name in others if name not in comparison.dead_ends] or others
     sentences = []
     if not comparison[ranking[0]].limits:
         sentences.append("The scenario states no limits, so the policies are ranked by cost alone.")
@@ -64,8 +65,9 @@ def verdict(comparison: Comparison) -> list[str]:
         sentences.append(f"{'All the policies' if len(safe) == len(ranking) > 1 else listed(safe)} kept every limit.")
     if rivals and len(safe) > 1:
         gap = comparison.gap(rivals[0])
-        cheapest = f"{'Apart from the open-loop plan, the' if reference else 'The'} cheapest is {rivals[0]}"
-        against = "" if gap is None else f", {percent(abs(gap))} {'above' if gap >= 0 else 'below'} the best plan found"
+        aside = ["the best plan found"] * bool(reference) + ["runs that end at a dead end"] * (rivals[0] != others[0])
+        cheapest = f"{f'Apart from {listed(aside)}, the' if aside else 'The'} cheapest is {rivals[0]}"
+        against = "" if gap is None else f", {percent(abs(gap))} {'above' if gap >= 0 else 'below'} that plan"
         sentences[-1] += f" {cheapest}, at a cost of {figure(comparison[rivals[0]].cost)}{against}."
     for name in ranking:
         run = comparison[name]
@@ -73,8 +75,8 @@ def verdict(comparison: Comparison) -> list[str]:
             sentences.append(f"{name} was not safe: {_broken(run)}.")
         if name in comparison.dead_ends:
             sentences.append(
-                f"{name} ends at a dead end: within {figure(AFTERMATH * (run.t[-1] - run.t[0]))} units of time after the "
-                f"run, the limit on {listed(comparison.dead_ends[name])} breaks under every input that was tried. "
+                f"{name} ends at a dead end: within {figure(AFTERMATH * (run.t[-1] - run.t[0]))} units of time after "
+                f"the run, the limit on {listed(comparison.dead_ends[name])} breaks under every input that was tried. "
                 "Its cost leaves that out."
             )
     return sentences + [f"{name} did not run: {error}" for name, error in comparison.errors.items()]

@@ -12,6 +12,7 @@ from qpcontrol.epidemics.sir_control import ObserverPredictor
 from qpcontrol.epidemics.surveillance import read_series
 from qpcontrol.errors import InputError
 from qpcontrol.modeling.model import Model
+from qpcontrol.studies._files import data_file
 from qpcontrol.studies._findings import Claim
 
 CASES, MOBILITY = "cdmx_confirmed_by_onset_vintages.csv", "google_mobility_mexico_city.csv"
@@ -29,9 +30,9 @@ def prediction(
 ) -> tuple[list[Claim], list[tuple[Picture, str]], list[str]]:
     """The claims, the figure, and the inputs that are ours."""
     days = pd.date_range(TODAY - pd.Timedelta(days=3 * DELAY), TODAY)
-    file = _find(directory, CASES)
+    file = data_file(directory, CASES)
     early, late = (_active(file, TODAY + pd.Timedelta(days=wait), days) for wait in (0, DELAY))
-    file = _find(directory, MOBILITY)
+    file = data_file(directory, MOBILITY)
     changes = _complete(read_series(file).table.reindex(index=days, columns=CATEGORIES), file) / 100
     equations = {"S": "-beta*(1 + change)*S*I/N", "I": "beta*(1 + change)*S*I/N - gamma*I"}
     model = Model(equations, {"change": (-1, None)}, {"beta": transmission, "gamma": recovery, "N": POPULATION})
@@ -94,13 +95,6 @@ def prediction(
     mobility.set(ylabel="mobility change, %", xlabel="days from 3 August 2020")
     legend(figure, lines, curves)
     return claims, [(figure, "Figure 9: Mexico City's active cases, predicted across the last 20 days.")], ours
-
-
-def _find(directory: Path, name: str) -> Path:
-    for path in (directory / name, directory / "studies" / name):
-        if path.is_file():
-            return path
-    raise InputError(f"{name} is neither in {directory} nor in its folder studies")
 
 
 def _active(file: Path, vintage: pd.Timestamp, days: pd.DatetimeIndex) -> pd.Series:

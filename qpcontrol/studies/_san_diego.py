@@ -14,6 +14,7 @@ from qpcontrol.drawing import Picture, line_style, panels
 from qpcontrol.epidemics.surveillance import FileFormat, read_series
 from qpcontrol.errors import InputError, SolverError
 from qpcontrol.modeling.steps import runge_kutta
+from qpcontrol.studies._files import data_file
 from qpcontrol.studies._findings import Claim
 from qpcontrol.studies._testing_shares import CHOSEN, INFECTED, MODEL, figure_one, runs_by_share, share_claims
 
@@ -28,7 +29,7 @@ SMOOTHING = 3.0
 
 def la_jolla(directory: Path) -> tuple[list[Claim], list[tuple[Picture, str]], list[str]]:
     """The claims, the figures, and what we chose."""
-    counts, sizes = zip(*(_read(directory / FILE, code) for code in ZIP_CODES), strict=True)
+    counts, sizes = zip(*(_read(data_file(directory, FILE), code) for code in ZIP_CODES), strict=True)
     cases, population = np.sum(counts, axis=0), sum(sizes)
     whole, early = _fit(cases, population), _fit(cases[: INTERVENTION + 1], population)
     runs = runs_by_share([early[name][-1] for name in MODEL.states], INTERVENTION)

@@ -10,8 +10,8 @@ import pandas as pd
 from qpcontrol.epidemics.fitting import Fit, activity
 from qpcontrol.epidemics.surveillance import Surveillance, read_series
 from qpcontrol.epidemics.surveillance.regions import read_populations
-from qpcontrol.errors import InputError
 from qpcontrol.report.cells import percent
+from qpcontrol.studies._files import data_file
 
 NATION = "USA"
 DIFFERENCES = [
@@ -46,29 +46,25 @@ class UnitedStates:
         weights = pd.Series(self._populations).drop(["US", "PR"], errors="ignore")
         return self._activity[weights.index] @ weights / weights.sum()
 
-    def _file(self, name: str) -> Path:
-        for folder in (self._directory, self._directory / "studies"):
-            if (folder / name).is_file():
-                return folder / name
-        raise InputError(f"there is no file {name} in {self._directory} or in its folder studies")
-
     @cached_property
     def _nation(self) -> Surveillance:
-        return read_series(self._file("ctp_us_national_vintage_2020-08-30.csv"), {"tests": "totalTestResults"})
+        return read_series(
+            data_file(self._directory, "ctp_us_national_vintage_2020-08-30.csv"), {"tests": "totalTestResults"}
+        )
 
     @cached_property
     def _states(self) -> Surveillance:
-        return read_series(self._file("ctp_us_states.csv"), by="state")
+        return read_series(data_file(self._directory, "ctp_us_states.csv"), by="state")
 
     @cached_property
     def _activity(self) -> pd.DataFrame:
-        file = self._file("safegraph_states_median_home_dwell_time.csv")
+        file = data_file(self._directory, "safegraph_states_median_home_dwell_time.csv")
         dwell = read_series(file, {"dwell": "value"}, by="geo_value")
         return activity(dwell, "dwell").unstack("region").rename(columns=str.upper)
 
     @cached_property
     def _populations(self) -> dict[str, float]:
-        return read_populations(self._file("us_state_population_2019.csv"), ["US", *self._activity])
+        return read_populations(data_file(self._directory, "us_state_population_2019.csv"), ["US", *self._activity])
 
 
 def errors_in_words(fit: Fit) -> str:

@@ -13,7 +13,7 @@ from qpcontrol.checks import Array
 from qpcontrol.errors import SolverError
 from qpcontrol.qp.margin import Mask, margin, solve_reliably
 from qpcontrol.qp.problem import LARGEST_MISS, Problem, reach
-from qpcontrol.qp.program import TOLERANCE, Program, Solution, _polish
+from qpcontrol.qp.program import TOLERANCE, Program, Solution, polish
 from qpcontrol.qp.resolve import with_slacks
 
 Truth = Literal["feasible", "infeasible", "undecided"]
@@ -130,7 +130,7 @@ def _reference(program: Program) -> Array:
     """
     solution, _ = solve_reliably(program)
     missed = program.matrix @ solution.x < program.minimum
-    polished = _polish(program, replace(solution, multipliers=solution.multipliers + ROUNDING * missed))
+    polished = polish(program, replace(solution, multipliers=solution.multipliers + ROUNDING * missed))
     return (polished if polished.is_optimal(program) else solution).x
 
 

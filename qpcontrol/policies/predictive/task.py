@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from qpcontrol.checks import positive
 from qpcontrol.constraints.barrier import Barrier
-from qpcontrol.constraints.limit import Limit
+from qpcontrol.constraints.limit import Limit, as_limits
 from qpcontrol.constraints.rows import Constraint, require_distinct
 from qpcontrol.errors import InputError, place
 from qpcontrol.modeling.calculus import nonnegative_states, relative_degree, time_derivative
@@ -56,6 +56,7 @@ class Task:
     def __init__(
         self, scope: Scope, constraints: Any, *, cost: Any, penalty: float | None, terminal: bool, barriers: bool
     ) -> None:
+        constraints = as_limits(constraints) if isinstance(constraints, Mapping) else constraints
         several = isinstance(constraints, Iterable) and not isinstance(constraints, str)
         given = [
             c if isinstance(c, Limit | Constraint) else Limit(c) for c in (constraints if several else [constraints])
