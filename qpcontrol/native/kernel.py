@@ -19,6 +19,18 @@ from qpcontrol.native.machine import Code
 #: "own": each has its own index.
 Access = Literal["same", "next", "own"]
 _HEADER = 'define void @kernel(ptr %table) nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" {'
+_LONGEST_BLOCK = 700
+
+
+def _in_short_blocks(lines: list[str]) -> Iterator[str]:
+    """The lines, cut by empty jumps that LLVM cannot merge. It takes time in the square of a block's length."""
+    length = 0
+    for number, line in enumerate(lines):
+        length = 0 if line.endswith(":") else length + 1
+        if length > _LONGEST_BLOCK:
+            length = 0
+            yield from (f'callbr void asm sideeffect "", ""() to label %cut{number} []', f"cut{number}:")
+        yield line
 
 
 class Kernel:
@@ -119,7 +131,14 @@ class Kernel:
 
     def compile(self, *, thorough: bool = True) -> Code:
         """The machine code. If not `thorough`, it is made sooner and runs slower."""
-        lines = [*sorted(self._out.declarations), _HEADER, *self._entry, *self._out.lines, "ret void", "}"]
+        lines = [
+            *sorted(self._out.declarations),
+            _HEADER,
+            *self._entry,
+            *_in_short_blocks(self._out.lines),
+            "ret void",
+            "}",
+        ]
         return Code("\n".join(lines), list(self._arrays), thorough=thorough)
 
     def _filled(self, values: list[Value], kind: int | None = None) -> ca.SX:

@@ -17,6 +17,8 @@ from qpcontrol.native.lowering import LIBRARY
 #: Every kernel, and every callback, takes one pointer: to the table of its arrays' addresses.
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _LOCK = threading.Lock()
+# In lines. The time to optimise a long run of instructions grows faster than its length.
+_LONGEST_OPTIMISED = 60_000
 
 
 @cache
@@ -74,9 +76,8 @@ class Code:
         with _LOCK:
             llvm = _llvm()
             target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(
-                llvm.get_host_cpu_name(), _features(), opt=2 if thorough else 1, jit=True
-            )
+            level = 0 if text.count("\n") > _LONGEST_OPTIMISED else 2 if thorough else 1
+            machine = target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=level, jit=True)
             module = llvm.parse_assembly(text)
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))

@@ -56,6 +56,9 @@ LOOPS = {
     "along the policy": (sihrd, DELAYS | {"estimator": qc.Predictor("policy")}),
     "tables": (seasonal, {"period": 1.5}),
     "relay": (relay, {}),
+    "late relay": (relay, DELAYS),
+    "late and continuous": (sihrd, DELAYS | {"continuous": True, "initial_input": 0.5, "measurement_delay": 0.0}),
+    "late table": (table, {"period": 2, "continuous": True, "input_delay": 0.7, "substeps": 2}),
     "fixed relay": (relay, {"period": 1, "substeps": 2}),
     "sampled relay": (relay, DELAYS | {"estimator": "predictor"}),
     "infeasible": (weak, {"period": 1}),
@@ -95,7 +98,7 @@ def test_both_paths_give_the_same_run_and_the_same_summaries(name):
         assert {key: row[1] for key, row in runs.excess.items()} == pytest.approx(excess, rel=1e-5, abs=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"substeps": 2}])
+@pytest.mark.parametrize("options", [{}, {"substeps": 2}, {"continuous": True, "estimator": None}])
 def test_members_with_their_own_delays_gains_and_plants_match_single_runs(options):
     random, policy = np.random.default_rng(1), cases.filter_b()
     states, beta, gain = cases.random_states_b(11), random.uniform(0.4, 0.6, 11), random.uniform(0.01, 0.1, 11)

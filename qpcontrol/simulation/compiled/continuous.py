@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import casadi as ca
+import numpy as np
 
 from qpcontrol.modeling.steps import INSIDE, NODES, at_nodes
 from qpcontrol.native.lowering import SMOOTH, VARYING
-from qpcontrol.simulation.compiled.member import Member
+from qpcontrol.simulation.compiled.history import Cursor, Past, snapped
+from qpcontrol.simulation.compiled.member import STIFF, Member
 from qpcontrol.simulation.compiled.observers import Observer
 from qpcontrol.simulation.compiled.stepper import Stepper, Stride, head
+from qpcontrol.simulation.general import MAX_STEPS
 
 
 class Continuous:
@@ -24,21 +29,37 @@ class Continuous:
 
     def cross(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
         """Go from one stop to the next."""
-        member, k = self.member, self.k
-        k.set((member.memory, member.remembered(t, member.view(member.x))))
-        with k.when(decides):
+        self._begin(t, end, decides)
+        self._follow(t, end)
+
+    def _begin(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
+        self._remember(t, 1)
+        with self.k.when(decides):
             self.report()
-            self.observer.sample(self.made, self._input(t + INSIDE * (end - t), member.x)[0])
-            k.set((self.made, self.made + 1), (self._worst[-1], -1))
-        with self._stepper.steps(lambda s, x: member.rates(s, x, self._input(s, x)[0]), t, end, member.x) as stride:
+            if self.member.design.paths:
+                self.observer.sample(self.made, self._input(t + INSIDE * (end - t), self.member.x))
+            self.k.set((self.made, self.made + 1), (self._worst[-1], -1))
+
+    def _remember(self, t: ca.SX, where: Any) -> None:
+        member = self.member
+        if member.memory.numel():
+            self.k.set((member.memory, member.remembered(*self._view(t, member.x))), where=where)
+
+    def _follow(self, t: ca.SX, end: ca.SX) -> None:
+        member, k = self.member, self.k
+        with self._stepper.steps(lambda s, x: member.rates(s, x, self._input(s, x)), t, end, member.x) as stride:
             memory = self._cut_at_switch(stride) if member.memory.numel() else member.memory
-            times = stride.node_times
-            answers = [self._input(*node) for node in zip(times, at_nodes(stride.points), strict=True)]
-            *inputs, status = k.lets(*(u for u, _ in answers), answers[0][1])
-            noted = times[0], member.view(member.x), inputs[0], status
-            k.set(*zip(self._worst, noted, strict=True), where=ca.logic_and(stride.where, status > self._worst[-1]))
-            self.observer.acted(stride.t, stride.until, inputs, ca.logic_and(stride.where, stride.t < stride.until))
+            first, *later = zip(stride.node_times, at_nodes(stride.points), strict=True)
+            view = self._view(*first)
+            u, status = self._decision(*view)
+            later_inputs = [self._input(*node) for node in later]
+            u, status, *inputs = k.lets(u, status, self._applied(first[0], u), *later_inputs)
+            worse = ca.logic_and(stride.where, status > self._worst[-1])
+            k.set(*zip(self._worst, (*view, u, status), strict=True), where=worse)
+            moved = ca.logic_and(stride.where, stride.t < stride.until)
+            self.observer.acted(stride.t, stride.until, inputs, moved)
             self.observer.stepped(stride, inputs)
+            self._keep(stride, moved)
             k.set((member.memory, memory))
 
     def report(self) -> None:
@@ -47,16 +68,29 @@ class Continuous:
         with self.k.when(self.made > 0):
             self.observer.decided(self.made - 1, t, view, u, self.member.settings.initial_input, status)
 
-    def _input(self, t: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
-        u, status = self.member.law(t, self.member.view(x), self.member.settings.initial_input)
+    def _view(self, t: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The time and the state on which the input that acts at `t` was decided."""
+        return t, self.member.view(x)
+
+    def _applied(self, t: ca.SX, u: ca.SX) -> ca.SX:
+        return u
+
+    def _keep(self, stride: Stride, where: ca.SX) -> None:
+        """Only delays need the past."""
+
+    def _decision(self, t: ca.SX, view: ca.SX) -> tuple[ca.SX, ca.SX]:
+        u, status = self.member.law(t, view, self.member.settings.initial_input)
         return self.member.bounded(u), status
+
+    def _input(self, t: ca.SX, x: ca.SX) -> ca.SX:
+        return self._applied(t, self._decision(*self._view(t, x))[0])
 
     def _cut_at_switch(self, stride: Stride) -> ca.SX:
         """End the step where the policy's memory first changes, and return the memory from then on."""
         member, k = self.member, self.k
 
         def probe(fraction: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
-            new = member.remembered(stride.t + fraction * (stride.until - stride.t), member.view(x))
+            new = member.remembered(*self._view(stride.t + fraction * (stride.until - stride.t), x))
             return new, ca.logic_and(stride.where, ca.sum1(new != member.memory) > 0)
 
         low, high, memory, found = ca.SX(0), ca.SX(1), member.memory, ca.SX(0)
@@ -76,3 +110,41 @@ class Continuous:
                 *cut, (stride.until, stride.t + high * (stride.until - stride.t)), where=ca.logic_and(found, high < 1)
             )
         return memory
+
+
+class Lagging(Continuous):
+    """With delays. No step is longer than their sum, so the policy sees only finished steps."""
+
+    def __init__(self, member: Member, observer: Observer) -> None:
+        super().__init__(member, observer)
+        k, settings = member.k, member.settings
+        self._lag, self._acting = k.lets(
+            member.measurement_delay + member.input_delay, settings.start + member.input_delay
+        )
+        self._past, self._jumps = Past(member, self._lag), Cursor(member, "jumps", member.input_delay)
+        # The general path refuses a lag that needs too many steps.
+        duration = k.load("stops", 2 * settings.stretches) - settings.start
+        member.give_up(STIFF, ca.logic_and(self._lag > 0, duration > self._lag * (MAX_STEPS / 4)))
+
+    def cross(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
+        member, k, settings = self.member, self.k, self.member.settings
+        self._begin(t, end, decides)
+        now = k.let(t, VARYING)
+        with k.repeat(ca.logic_and(now < end, member.trouble == 0)):
+            self._jumps.catch_up(now)
+            until = self._jumps.time
+            for corner in (self._acting, settings.start + self._lag, now + self._lag):
+                until = ca.fmin(until, ca.if_else(corner > now + settings.close, corner, np.inf))
+            until = k.let(snapped(until, end, settings.close), VARYING)
+            self._follow(now, until)
+            k.set((now, until))
+
+    def _view(self, t: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+        acts = ca.fmax(t, self._acting)
+        return acts - self.member.input_delay, self._past.view(acts, x)
+
+    def _applied(self, t: ca.SX, u: ca.SX) -> ca.SX:
+        return ca.if_else(t < self._acting, self.member.settings.initial_input, u)
+
+    def _keep(self, stride: Stride, where: ca.SX) -> None:
+        self._past.add(stride, where)

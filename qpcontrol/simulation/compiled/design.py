@@ -28,9 +28,9 @@ def obstacle(loop: Loop, measures: Measures | None = None) -> str:
         return "a sensor runs in Python"
     if loop.estimator is not None and type(loop.estimator) is not Predictor:
         return f"the estimator {type(loop.estimator).__name__} runs in Python"
-    if loop.continuous and loop.delayed:
-        return "delays under continuous feedback run in Python"
     along = _predicts_along(loop)
+    if loop.continuous and along:
+        return "a predictor under continuous feedback runs in Python"
     if law is None and (loop.continuous or along == "policy"):
         return "a QP with several inputs is compiled only as a held input"
     # Each function, and how many copies of it the code holds.

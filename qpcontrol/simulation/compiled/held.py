@@ -8,6 +8,7 @@ import casadi as ca
 
 from qpcontrol.native.lowering import SMOOTH, VARYING
 from qpcontrol.qp.symbolic import FAILED, all_finite
+from qpcontrol.simulation.compiled.history import Cursor, Ring, snapped
 from qpcontrol.simulation.compiled.member import NOT_FINITE, Member
 from qpcontrol.simulation.compiled.observers import Observer
 from qpcontrol.simulation.compiled.stepper import Stepper
@@ -59,14 +60,14 @@ class Delayed(Held):
 
     def __init__(self, member: Member, observer: Observer) -> None:
         super().__init__(member, observer)
-        self._measurements = _Ring(member, "measurements", len(member.design.seen))
-        self._inputs = _Ring(member, "inputs", member.design.inputs)
+        self._measurements = Ring(member, "measurements", len(member.design.seen))
+        self._inputs = Ring(member, "inputs", member.design.inputs)
         self._inputs.put(0, self.u)
-        self._due = _Cursor(member, "times", -member.measurement_delay)
-        self._arrival = _Cursor(member, "times", member.input_delay)
+        self._due = Cursor(member, "times", -member.measurement_delay)
+        self._arrival = Cursor(member, "times", member.input_delay)
         if member.design.along:
             self._predictor = Stepper(member, member.design.assumed_populations)
-            self._past = _Cursor(member, "times", member.input_delay), _Cursor(member, "breaks", 0)
+            self._past = Cursor(member, "times", member.input_delay), Cursor(member, "breaks", 0)
 
     def cross(self, t: ca.SX, end: ca.SX, decides: ca.SX) -> None:
         member, k, close = self.member, self.k, self.member.settings.close
@@ -82,7 +83,7 @@ class Delayed(Held):
             u = self._inputs.get(self._arrival.index)
             with k.when(fresh):
                 self.observer.sample(self.made - 1, u)
-            until = k.let(_snapped(ca.fmin(self._due.time, self._arrival.time), end, close), VARYING)
+            until = k.let(snapped(ca.fmin(self._due.time, self._arrival.time), end, close), VARYING)
             self.hold(now, until, u, now < end)
             k.set((now, until), (fresh, 0))
 
@@ -102,7 +103,7 @@ class Delayed(Held):
         arrival, jump = cursors = [cursor.copy() for cursor in self._past]
         with k.repeat(now < acts):
             u = self._inputs.get(ca.fmin(arrival.index, self.made))
-            until = k.let(_snapped(ca.fmin(arrival.time, jump.time), acts, settings.close), VARYING)
+            until = k.let(snapped(ca.fmin(arrival.time, jump.time), acts, settings.close), VARYING)
 
             def rates(s: ca.SX, state: ca.SX) -> ca.SX:
                 used = u if along_inputs else member.law(s, state, ca.DM(member.design.assumed_rest))[0]
@@ -115,51 +116,3 @@ class Delayed(Held):
                 cursor.catch_up(now)
         member.give_up(NOT_FINITE, ca.logic_not(all_finite(x)))
         return acts, x
-
-
-def _snapped(time: ca.SX, end: ca.SX, close: ca.SX) -> ca.SX:
-    return ca.if_else(time > end - close, end, time)
-
-
-class _Cursor:
-    """Each lane's place in an array of rising times that ends with infinity. `time` is the next one, plus `shift`."""
-
-    def __init__(self, member: Member, array: str, shift: Any, index: Any = 0) -> None:
-        self._member, self._array, self._shift = member, array, shift
-        self.index = member.k.let(index, VARYING)
-        self.time = member.k.let(self._read(), VARYING)
-
-    def copy(self) -> _Cursor:
-        return _Cursor(self._member, self._array, self._shift, self.index)
-
-    def reached(self, t: ca.SX) -> ca.SX:
-        return self.time <= t + self._member.settings.close
-
-    def move(self, t: ca.SX) -> None:
-        """Go on by one in the lanes that have reached their time."""
-        self._member.k.set((self.index, self.index + self.reached(t)))
-        self._member.k.set((self.time, self._read()))
-
-    def catch_up(self, t: ca.SX) -> None:
-        with self._member.k.repeat(self.reached(t)):
-            self.move(t)
-
-    def _read(self) -> ca.SX:
-        return self._member.k.load(self._array, self.index, access="own") + self._shift
-
-
-class _Ring:
-    """Each lane's latest `settings.ring` rows. One more row takes the writes of lanes that are masked."""
-
-    def __init__(self, member: Member, array: str, width: int) -> None:
-        self._k, self._size, self._array, self._width = member.k, member.settings.ring, array, width
-
-    def put(self, index: Any, row: ca.SX, where: Any = 1) -> None:
-        self._k.store(self._array, self._place(index, where), row, access="own")
-
-    def get(self, index: Any) -> ca.SX:
-        return self._k.load(self._array, self._place(index, 1), self._width, access="own", kind=SMOOTH)
-
-    def _place(self, index: Any, where: Any) -> ca.SX:
-        slot = ca.if_else(where, index - self._size * ca.floor(index / self._size), self._size)
-        return (slot * self._k.lanes + self._k.lane) * self._width

@@ -19,7 +19,7 @@ from qpcontrol.policies.base import Decisions
 from qpcontrol.policies.quick_step import TIME
 from qpcontrol.policies.safety_filter import SafetyFilter, Workspace
 from qpcontrol.qp.symbolic import STATUSES
-from qpcontrol.simulation.compiled.continuous import Continuous
+from qpcontrol.simulation.compiled.continuous import Continuous, Lagging
 from qpcontrol.simulation.compiled.design import Design
 from qpcontrol.simulation.compiled.held import Delayed, Held
 from qpcontrol.simulation.compiled.member import FULL, SETTINGS, Member, Settings
@@ -37,11 +37,8 @@ def _compile(design: Design) -> Code:
     with k.count(settings.count, step=design.lanes) as first:
         member = Member(k, design, settings, first)
         observer = Recorder(member) if design.measures is None else Summariser(member, design.measures)
-        runner = (
-            Continuous(member, observer)
-            if design.continuous
-            else (Delayed if design.delayed else Held)(member, observer)
-        )
+        kinds = (Continuous, Lagging) if design.continuous else (Held, Delayed)
+        runner = kinds[design.delayed](member, observer)
         with k.count(settings.stretches) as stretch:
             t, decides, end = ca.vertsplit(k.load("stops", 2 * stretch, 3))
             runner.cross(t, end, decides)
@@ -58,6 +55,7 @@ class Launcher:
         self._loop, self._design, self._code = loop, design, _compile(design)
         times, close = loop.decision_times, SAME_TIME * loop.period
         ahead = np.searchsorted(times, times + (loop.measurement_delay + loop.input_delay + 4 * close), side="right")
+        span = int((ahead - np.arange(times.size)).max()) + 3
         self._settings = {
             "stretches": loop.stops.size - 1,
             "start": loop.stops[0],
@@ -65,11 +63,13 @@ class Launcher:
             "close": close,
             "tolerance": loop.tolerance,
             "step": loop.step or np.nan,
-            "ring": int((ahead - np.arange(times.size)).max()) + 3,
+            # Under continuous feedback the ring holds steps. A member that takes more goes to the general path.
+            "ring": 16 * span * (loop.substeps or 1) + 500 if loop.continuous and loop.delayed else span,
         }
         self._shared = {
             "stops": np.column_stack([loop.stops, loop.decides]),
             "times": np.append(times, np.inf),
+            "jumps": np.array([*loop.policy.breaks, np.inf]),
             "breaks": np.array([*loop.policy.model.breaks, np.inf]),
         }
         if design.law is None:
@@ -91,6 +91,8 @@ class Launcher:
             "settings": np.array([*(settings[name] for name in SETTINGS), *self._loop.initial_input], dtype=float),
             "measurements": np.zeros(rows * len(design.seen)),
             "inputs": np.zeros(rows * design.inputs),
+            "spans": np.zeros(rows * 2),
+            "curves": np.zeros(rows * NODES.size * len(design.seen) * design.continuous),
             "scratch": np.zeros(signals * SCRATCH * design.lanes),
         }
         binding, began = self._code.bind(arrays), perf_counter()
