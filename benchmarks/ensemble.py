@@ -22,7 +22,7 @@ def measure() -> list[Row]:
     policy, states, peer = ours.sihrd_filter(), p.starts(MEMBERS), with_cbfpy.sihrd_ensemble()
     run = partial(qc.simulate_many, policy.model, policy, states, p.DAYS, 1.0, substeps=1)
     rivals = partial(run, workers=1), partial(run, workers=2), by_hand(states)
-    seconds, (runs, shared, table) = race(*rivals, rounds=31)
+    seconds, (runs, shared, table) = race(*rivals, rounds=61)
     (slow,), (finals,) = race(lambda: np.asarray(peer(states)), rounds=1)
     ends = np.array([runs.final(name) for name in policy.model.states])
     np.testing.assert_array_equal(runs.cost, shared.cost)

@@ -11,28 +11,35 @@ from benchmarks import problems as p
 from benchmarks.timing import Row, faster
 
 HORIZON = 60
+LIMITS = [f"H <= {p.BOUNDS[0]}", f"D <= {p.BOUNDS[1]}"]
 
 
 def measure() -> list[Row]:
     plant = ours.sihrd_filter().model
-    limits = [f"H <= {p.BOUNDS[0]}", f"D <= {p.BOUNDS[1]}"]
-    controller = qc.MPC(plant, limits, horizon=HORIZON).start(1.0)
-    seconds, costs = [], []
-    for step in (lambda t, x: controller.step(x, t).accepted(), _with_do_mpc()):
-        times: list[float] = []
-
-        def timed(t, x, *, step=step, times=times):
-            began = perf_counter()
-            u = step(t, x)
-            times.append(perf_counter() - began)
-            return u
-
-        run = qc.simulate(plant, timed, p.START, p.DAYS, 1.0, limits=limits)
-        assert max(run.violation.values()) < 1e-3
-        seconds.append(1e3 * np.mean(times[1:]))
-        costs.append(run.cost)
+    years = np.array([[_year(plant, step) for step in (_with_ours(plant), _with_do_mpc())] for _ in range(3)])
+    milliseconds, costs = years.min(axis=0).T.tolist()
     np.testing.assert_allclose(*costs, rtol=5e-3)
-    return [faster("MPC step, horizon 60, against do-mpc", *seconds, "ms", 4)]
+    return [faster("MPC step, horizon 60, against do-mpc", *milliseconds, "ms", 4)]
+
+
+def _year(plant, step):
+    """The mean milliseconds of a step, and the closed-loop cost."""
+    times = []
+
+    def timed(t, x):
+        began = perf_counter()
+        u = step(t, x)
+        times.append(perf_counter() - began)
+        return u
+
+    run = qc.simulate(plant, timed, p.START, p.DAYS, 1.0, limits=LIMITS)
+    assert max(run.violation.values()) < 1e-3
+    return 1e3 * np.mean(times[1:]), run.cost
+
+
+def _with_ours(plant):
+    controller = qc.MPC(plant, LIMITS, horizon=HORIZON).start(1.0)
+    return lambda t, x: controller.step(x, t).accepted()
 
 
 def _with_do_mpc():

@@ -13,13 +13,16 @@ Row = dict[str, Any]
 
 
 def race(*rivals: Callable[[], Any], rounds: int = 7) -> tuple[list[float], list[Any]]:
-    """Each rival's median seconds, and its answer. They take turns, after a first call that is not timed."""
+    """Each rival's least seconds, and its answer. They take turns, after a first call that is not timed.
+
+    Other work on the machine can only add time, so the least is the steadiest figure.
+    """
     answers, seconds = [rival() for rival in rivals], np.zeros((rounds, len(rivals)))
     for turn, k in np.ndindex(seconds.shape):
         began = perf_counter()
         rivals[k]()
         seconds[turn, k] = perf_counter() - began
-    return np.median(seconds, axis=0).tolist(), answers
+    return seconds.min(axis=0).tolist(), answers
 
 
 def faster(work: str, ours: float, peer: float, unit: str, times: float) -> Row:

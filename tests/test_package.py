@@ -1,6 +1,8 @@
 """The shape of the package: what it loads, which way its imports point, and its public names."""
 
 import ast
+import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -60,3 +62,11 @@ def test_heavy_libraries_load_only_when_needed(program, unwanted):
     report = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); "
     done = subprocess.run([sys.executable, "-c", report + program], capture_output=True, text=True, check=True)
     assert {"qpcontrol", *unwanted} & set(done.stdout.splitlines()[-1].split()) == {"qpcontrol"}
+
+
+def test_the_reference_page_lists_the_public_names_and_each_exists():
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in qc.__all__ if f"`{name}`" not in page and f"`qpcontrol.{name}`" not in page] == []
+    rows = re.findall(r"(?m)^\| `(qpcontrol\.[\w.]+)` \| ([^|]+)", page)
+    listed = [(importlib.import_module(module), name) for module, cell in rows for name in re.findall(r"\w+", cell)]
+    assert listed and [name for module, name in listed if not hasattr(module, name)] == []

@@ -128,7 +128,7 @@ class Planner:
         probes = (guess.states[0], guess.inputs[0]), (guess.states[-1], model.rest + inputs)
         rest = situation.previous, situation.periods[0], situation.parameters
         sizes, costs = zip(*(self._sizes(situation.t, x, u, *rest) for x, u in probes), strict=True)
-        demands, cost = (np.nan_to_num(np.abs(values), posinf=0).max(axis=0) for values in (sizes, costs))
+        demands, cost = (np.abs(part).max(axis=0, where=np.isfinite(part), initial=0) for part in (sizes, costs))
         return Scales(states, inputs, np.where(demands > 0, demands, 1.0), float(cost[0]) or 1.0)
 
     def _shortfall(self, situation: Situation, guess: Plan) -> float:

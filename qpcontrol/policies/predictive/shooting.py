@@ -74,6 +74,33 @@ class Plan:
     source: Shooting | None = None
 
 
+class _Trend:
+    """How the last solves moved the point and the multipliers from their guesses.
+
+    A receding horizon needs nearly the same correction at each step. Starting with it made saves an iteration or two.
+    """
+
+    def __init__(self) -> None:
+        self._moves: list[list[Array]] = []
+
+    def note(self, given: list[Array], found: list[Array]) -> None:
+        self._moves = [*self._moves[-1:], [new - old for old, new in zip(given, found, strict=True)]]
+
+    @property
+    def steady(self) -> bool:
+        """Whether the last two moves agree."""
+        points = [move[0] for move in self._moves]
+        return len(points) == 2 and np.abs(points[1] - points[0]).max() < np.abs(points[1]).max() / 4
+
+    def applied(self, given: list[Array]) -> list[Array]:
+        """`given`, corrected if the trend is steady. No multiplier changes its sign, or leaves zero."""
+        if not self.steady:
+            return given
+        older, last = self._moves
+        point, *multipliers = (old + 2 * b - a for old, a, b in zip(given, older, last, strict=True))
+        return [point, *(np.where(new * old > 0, new, old) for old, new in zip(given[1:], multipliers, strict=True))]
+
+
 class Shooting:
     """The program for given blocks of periods, with one input a block. If `elastic`, hard limits get slack too.
 
@@ -135,6 +162,7 @@ class Shooting:
         self._solvers: dict[str, Evaluator] = {}
         self._most = np.where(self._equal, 0.0, np.inf)
         self._pause, self._paused = 0, 0
+        self._trend = _Trend()
 
     def solve(self, situation: Situation, scales: Scales, guess: Plan, method: str, iterations: int) -> Plan | None:
         """A locally optimal plan that passed the check, or None."""
@@ -147,6 +175,9 @@ class Shooting:
             self._paused += 1
             return None
         plan = self._attempt(situation, scales, guess, method, iterations)
+        if plan is None and self._trend.steady:
+            self._trend = _Trend()
+            plan = self._attempt(situation, scales, guess, method, iterations)
         self._pause, self._paused = min(2 * self._pause + 1, 15) if plan is None else 0, 0
         return plan
 
@@ -172,9 +203,11 @@ class Shooting:
         if not (np.abs(np.append(rows, cost / scales.cost)) < 1e12).all():
             return None
         run = self._solver(method, iterations)
+        given = [start, *(guess.multipliers if warm and guess.multipliers else (0 * start, 0 * rows))]
+        first, *multipliers = self._trend.applied(given) if method == "sqp" else given
         try:
-            multipliers = guess.multipliers if warm and guess.multipliers else (0.0, 0.0)
-            found, _, _, on_bounds, on_rows, _ = run(start, known, lower, upper, 0.0, self._most, *multipliers)
+            first = np.clip(first, lower, upper)
+            found, _, _, on_bounds, on_rows, _ = run(first, known, lower, upper, 0.0, self._most, *multipliers)
         except RuntimeError:
             return None
         if not run.stats()["success"]:
@@ -190,6 +223,7 @@ class Shooting:
         # An interior-point method leaves traces on slack conditions, which an active-set method would take as active.
         on_bounds[np.abs(on_bounds) < 1e-4] = 0
         on_rows[(np.abs(on_rows) < 1e-4) & ~self._equal] = 0
+        self._trend.note(given, [found, on_bounds, on_rows])
         return Plan(inputs, states.reshape(-1, n), float(cost[0]), violation, (on_bounds, on_rows), self)
 
     def _pack(self, nodes: Array | float, controls: Array, slack: float) -> Array:
