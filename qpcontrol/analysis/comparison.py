@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -173,7 +173,7 @@ def _with_guesses(loop: Loop, runs: Mapping[str, Run]) -> Loop:
         return loop
     policy = copy.copy(loop.policy)
     policy.guesses += tuple(sorted(runs.values(), key=lambda run: (not run.safe, run.cost))[:2])
-    return Loop(**vars(loop) | {"policy": policy})
+    return replace(loop, policy=policy)
 
 
 def _dead_end(loop: Loop, run: Run) -> tuple[str, ...]:
@@ -200,4 +200,4 @@ def _dead_end(loop: Loop, run: Run) -> tuple[str, ...]:
             continue
         if not broken[-1]:
             break
-    return tuple(min(broken, key=len, default=()))
+    return tuple(min(broken, key=len)) if broken else ()

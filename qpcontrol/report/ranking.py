@@ -69,16 +69,14 @@ def verdict(comparison: Comparison) -> list[str]:
         cheapest = f"{f'Apart from {listed(aside)}, the' if aside else 'The'} cheapest is {rivals[0]}"
         against = "" if gap is None else f", {percent(abs(gap))} {'above' if gap >= 0 else 'below'} that plan"
         sentences[-1] += f" {cheapest}, at a cost of {figure(comparison[rivals[0]].cost)}{against}."
-    for name in ranking:
-        run = comparison[name]
-        if not run.safe:
-            sentences.append(f"{name} was not safe: {_broken(run)}.")
-        if name in comparison.dead_ends:
-            sentences.append(
-                f"{name} ends at a dead end: within {figure(AFTERMATH * (run.t[-1] - run.t[0]))} units of time after "
-                f"the run, the limit on {listed(comparison.dead_ends[name])} breaks under every input that was tried. "
-                "Its cost leaves that out."
-            )
+    sentences += [f"{name} was not safe: {_broken(comparison[name])}." for name in ranking if name not in safe]
+    for limits in dict.fromkeys(comparison.dead_ends.values()):
+        names, t = [name for name in ranking if comparison.dead_ends.get(name) == limits], comparison[ranking[0]].t
+        sentences.append(
+            f"{listed(names)} {'ends' if len(names) == 1 else 'end'} at a dead end: within "
+            f"{figure(AFTERMATH * (t[-1] - t[0]))} units of time after the run, the limit on {listed(limits)} breaks "
+            "under every input that was tried. The cost leaves that out."
+        )
     return sentences + [f"{name} did not run: {error}" for name, error in comparison.errors.items()]
 
 
