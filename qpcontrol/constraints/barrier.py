@@ -9,6 +9,7 @@ import numpy as np
 
 from qpcontrol.checks import number
 from qpcontrol.constraints.class_k import apply_gain, as_gain
+from qpcontrol.constraints.kinks import pieces
 from qpcontrol.constraints.limit import Limit
 from qpcontrol.constraints.rows import Level, Row, firmness
 from qpcontrol.errors import InputError, place
@@ -62,10 +63,28 @@ class Barrier(Limit):
 
     def levels(self, scope: Scope) -> list[Level]:
         """ψ₀ … ψᵣ. Only the last depends on the input."""
-        levels = [Level(self.gauge(scope).margin)]
+        return self._levels(scope, self.gauge(scope).margin)
+
+    def chains(self, scope: Scope) -> list[list[Level]]:
+        """The `levels`, or above relative degree 1 those of each smooth piece of a limit such as `abs(x) <= 1`.
+
+        At a corner of h its rate jumps, which would carry the state out of the higher-order sets unnoticed.
+        """
+        whole = self.levels(scope)
+        parts = pieces(whole[0].value) if len(whole) > 2 else []
+        if len(parts) < 2:
+            return [whole]
+        try:
+            return [self._levels(scope, part, piece=True) for part in parts if ca.depends_on(part, scope.x)]
+        except InputError:
+            # No input reaches one of the pieces.
+            return [whole]
+
+    def _levels(self, scope: Scope, margin: ca.SX, *, piece: bool = False) -> list[Level]:
+        levels = [Level(margin)]
         with place(f"the barrier {self.name!r}"):
             degree = relative_degree(scope, levels[0].value, self.name)
-            if degree and len(self.gains) not in (1, degree):
+            if degree and not piece and len(self.gains) not in (1, degree):
                 raise InputError(
                     f"it has relative degree {degree}, so it takes one gain"
                     + f" or {degree}" * (degree > 1)
@@ -79,8 +98,11 @@ class Barrier(Limit):
         return levels
 
     def rows(self, scope: Scope) -> list[Row]:
-        """The one row ψᵣ >= 0. With optimal decay it is soft, behind a hard row for the largest factor."""
-        *sets, last = self.levels(scope)
+        """The row ψᵣ >= 0 of each chain. With optimal decay it is soft, behind a hard row for the largest factor."""
+        return [row for chain in self.chains(scope) for row in self._rows(scope, chain)]
+
+    def _rows(self, scope: Scope, chain: list[Level]) -> list[Row]:
+        *sets, last = chain
         if self.decay_price is None:
             return [Row(self.name, last.value, levels=tuple(sets), **self.firmness)]
         if not sets:
