@@ -95,18 +95,24 @@ def vanishes(scope: Scope, value: ca.SX) -> bool:
 
 
 @lru_cache(maxsize=8)
-def nonnegative_states(model: Model) -> Array:
+def nonnegative_states(model: Model, *, anywhere: bool = False) -> Array:
     """A mask of the states that, like populations, have no negative rate at zero while they are all non-negative.
 
-    It is found by sampling, so it serves to tighten error control and never to overrule the equations.
+    It is found by sampling, so it serves to tighten error control and never to overrule the equations. With
+    `anywhere`, times and states of every size are tried, as a planner needs if it is to put a floor under them.
     """
-    scope = Scope(model)
-    t, x, u, _ = _sample_points(scope, ())
+    scope, random, count = Scope(model), np.random.default_rng(1), 512 if anywhere else _SAMPLES
+    t, x, u, _ = (np.resize(points, (count, points.shape[1])) for points in _sample_points(scope, ()))
+    u[::2] = np.nan_to_num(
+        np.where(random.random(u[::2].shape) < 0.5, model.lower, model.upper), posinf=1e12, neginf=-1e12
+    )
+    if anywhere:
+        t, x = (points * 10 ** random.uniform(-most, most, points.shape) for points, most in ((t, 2), (x, 12)))
     rates = [ca.substitute(scope.rates[k], scope.x[k], ca.SX(0)) for k in range(len(model.states))]
     function = scope.function(ca.vertcat(*rates))
     mask = np.ones(len(model.states), dtype=bool)
     while True:
-        (values,) = evaluate_many(function, _SAMPLES, t, np.where(mask, np.abs(x), x), u, list(scope.values.values()))
+        (values,) = evaluate_many(function, count, t, np.where(mask, np.abs(x), x), u, list(scope.values.values()))
         kept = mask & ~(values < 0).any(axis=0)
         if (kept == mask).all():
             return mask.astype(float)

@@ -13,6 +13,9 @@ from qpcontrol.policies.predictive.shooting import TOLERANCE, Plan, Scales, Shoo
 from qpcontrol.policies.predictive.stage import Scheme, Stage, build_stage
 from qpcontrol.policies.predictive.task import Task
 
+#: An input's range serves as its scale unless this share of it already moves a limit by the limit's own size.
+_AMPLE = 1e-2
+
 
 class Planner:
     """Plans for one task, in one run. Programs are built when they are first needed.
@@ -28,6 +31,8 @@ class Planner:
         self._steps: dict[Scheme, Evaluator] = {}
         self._programs: dict[tuple[Scheme, tuple[int, ...], bool], Shooting] = {}
         self._sizes = Evaluator(task.sizes)
+        self._spans = task.model.ranges
+        self._fitted = False
 
     def guess(self, situation: Situation, inputs: Array) -> Plan:
         """The path under `inputs`, a row for each period, as a start for `plan`."""
@@ -55,8 +60,9 @@ class Planner:
     def constant_guesses(self, situation: Situation, count: int) -> list[Plan]:
         """Guesses with constant inputs spread over the bounds, those that break the limits least first."""
         model = self.task.model
-        lower = np.where(np.isfinite(model.lower), model.lower, model.rest - model.ranges)
-        upper = np.where(np.isfinite(model.upper), model.upper, model.rest + model.ranges)
+        if not self._fitted:
+            self._spans, self._fitted = self._fitted_spans(situation), True
+        lower, upper = np.clip([model.rest - self._spans, model.rest + self._spans], model.lower, model.upper)
         levels = [situation.previous, *(lower + share * (upper - lower) for share in np.linspace(0.02, 0.98, count))]
         guesses = [self.guess(situation, np.tile(u, (situation.periods.size, 1))) for u in levels]
         return sorted(guesses, key=lambda guess: (self._shortfall(situation, guess), guess.cost))
@@ -123,13 +129,49 @@ class Planner:
         model = self.task.model
         states = np.abs(guess.states).max(axis=0)
         states = np.where(states > 0, states, states[states > 0].min(initial=np.inf) if states.any() else 1.0)
-        bounded = np.isfinite(model.upper - model.lower)
-        inputs = np.where(bounded, model.ranges, np.maximum(np.abs(guess.inputs).max(axis=0), 1.0))
+        inputs = np.maximum(self._spans, np.abs(guess.inputs - model.rest).max(axis=0))
         probes = (guess.states[0], guess.inputs[0]), (guess.states[-1], model.rest + inputs)
         rest = situation.previous, situation.periods[0], situation.parameters
         sizes, costs = zip(*(self._sizes(situation.t, x, u, *rest) for x, u in probes), strict=True)
         demands, cost = (np.abs(part).max(axis=0, where=np.isfinite(part), initial=0) for part in (sizes, costs))
         return Scales(states, inputs, np.where(demands > 0, demands, 1.0), float(cost[0]) or 1.0)
+
+    def _fitted_spans(self, situation: Situation) -> Array:
+        """The size of each input: its range, unless that is infinite or far more than the limits call for.
+
+        A cost that is scaled by too wide a range is lost in the solver's tolerance. The size is then a power of ten
+        times the range, such that holding the input there moves some limit by a few times its own size.
+        """
+        model, spans = self.task.model, self.task.model.ranges
+
+        def conditions(u: Array) -> tuple[Array, Plan]:
+            guess = self.guess(situation, np.tile(u, (situation.periods.size, 1)))
+            assert self._scheme is not None
+            times = situation.t + np.cumsum(situation.periods) - situation.periods
+            steps = zip(times, guess.states, situation.periods, strict=False)
+            step = self._steps[self._scheme]
+            return np.array([step(t, x, u, u, h, situation.parameters)[2] for t, x, h in steps]), guess
+
+        base, resting = conditions(model.rest)
+        assert self._scheme is not None
+        owners = self._stage(self._scheme).owners
+        limits = np.array([bool(self.task.demands[k].degree) for k in owners], dtype=bool)
+        sizes = np.maximum(self._scales(situation, resting).demands[list(owners)], np.abs(base).max(axis=0))
+
+        def effect(k: int, change: float) -> float:
+            u = model.rest.copy()
+            u[k] += change if model.upper[k] - u[k] >= u[k] - model.lower[k] else -change
+            return float((np.abs(conditions(u)[0] - base) / sizes)[:, limits].max(initial=0.0))
+
+        for k in np.flatnonzero(model.upper > model.lower):
+            for _ in range(20):
+                if not effect(k, spans[k] * _AMPLE) > 1:
+                    break
+                spans[k] /= 10
+            if np.isinf(model.upper[k] - model.lower[k]) and spans[k] == 1:
+                larger = (10.0**power for power in range(0, 21, 2))
+                spans[k] = next((span for span in larger if effect(k, span) > _AMPLE), 1.0)
+        return spans
 
     def _shortfall(self, situation: Situation, guess: Plan) -> float:
         """The worst scaled miss of any condition along `guess`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -97,9 +97,9 @@ class Task:
                 degree = relative_degree(scope, gauge.margin, item.name)
             self.demands.append(Demand(item.name, price, degree, ca.depends_on(gauge.margin, scope.t)))
             if degree and (barriers or (terminal and degree > 1)):
-                *sets, row = _levels(scope, item)
-                ends += [(index, value) for value in sets[1:] if terminal]
-                starts += [(index, row)] * barriers
+                for *sets, row in _levels(scope, item):
+                    ends += [(index, value) for value in sets[1:] if terminal]
+                    starts += [(index, row)] * barriers
 
         def function(*outputs: Any) -> ca.Function:
             return scope.function(*outputs, of=[scope.t, scope.x, scope.u, scope.previous, scope.period])
@@ -114,15 +114,16 @@ class Task:
         self.at_start, self.start_owners = function(start_values), [index for index, _ in starts]
         self.at_end, self.end_owners = function(ca.vertcat(*(v for _, v in ends))), [index for index, _ in ends]
         self.uses_previous = ca.depends_on(start_values, scope.previous)
-        self.nonnegative = nonnegative_states(self.model) > 0
+        self.nonnegative = nonnegative_states(self.model, anywhere=True) > 0
 
 
-def _levels(scope: Scope, limit: Limit) -> list[ca.SX]:
-    """ψ₀ … ψᵣ, each divided by the linear gains below it, which gives it the units of the limit."""
+def _levels(scope: Scope, limit: Limit) -> Iterator[list[ca.SX]]:
+    """ψ₀ … ψᵣ of each chain, each divided by the linear gains below it, which gives it the units of the limit."""
     if not isinstance(limit, Barrier):
         raise InputError(f"a terminal set or barrier constraint needs gains: give {limit.name!r} as a Barrier")
-    values, product = [], ca.SX(1)
-    for level in limit.levels(scope):
-        product = product * level.gain if isinstance(level.gain, ca.SX) else product
-        values.append(level.value / product)
-    return values
+    for chain in limit.chains(scope):
+        values, product = [], ca.SX(1)
+        for level in chain:
+            product = product * level.gain if isinstance(level.gain, ca.SX) else product
+            values.append(level.value / product)
+        yield values
