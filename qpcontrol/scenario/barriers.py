@@ -11,6 +11,7 @@ from qpcontrol.checks import by_name, choice
 from qpcontrol.constraints.backup import BackupBarrier
 from qpcontrol.constraints.barrier import Barrier
 from qpcontrol.constraints.limit import Limit
+from qpcontrol.epidemics.final_limit import FinalSize
 from qpcontrol.errors import place
 from qpcontrol.modeling.model import Scope
 from qpcontrol.policies.safe_sets import SafeSets
@@ -42,7 +43,9 @@ class BarrierSection(PolicySection):
         for limit in self.enforced(setup):
             own = {key: values[limit.name] for key, values in options.items() if values[limit.name] is not None}
             if limit.at_end:
-                result.append(limit)
+                # Optimal decay leaves a limit hard, and a final size has no gain to raise.
+                keys = ("priority",) if own.get("slack") == "decay" else ("penalty", "slack", "priority")
+                result.append(FinalSize(limit.text, name=limit.name, **{k: own[k] for k in keys if k in own}))
                 continue
             backup, gain = (backups or {}).get(limit.name), chosen[limit.name]
             gain = default_gain(setup, limit, backup=backup is not None) if gain is None else gain
@@ -73,14 +76,14 @@ def default_gain(setup: Setup, limit: Limit, *, backup: bool = False) -> float:
     scope = Scope(setup.model)
     rows = Barrier(limit.condition, name=limit.name).rows(scope)
     sets, parameters, x = SafeSets(scope, rows), scope.parameters(), setup.model.state(setup.model_start)
-    first = min(10 / duration, most / 2)
+    first, degree = min(10 / duration, most / 2), max(len(row.levels) for row in rows)
     for gain in (float(f"{first * 1.5**k:.2g}") for k in range(40) if first * 1.5**k <= most):
-        parameters.update({f"{limit.name}.gain{order + 1}": gain for order in range(len(rows[0].levels))})
+        parameters.update({f"{limit.name}.gain{order + 1}": gain for order in range(degree)})
         if backup or not sets.outside(0.0, x, parameters.vector):
             break
     else:
         gain = float(f"{first:.2g}")
-    if rows[0].levels:
+    if degree:
         setup.remarks.append(
             f"no gain is given for {limit.name!r}, so it is {gain:g}; qpcontrol tune searches for a better one"
         )

@@ -74,15 +74,21 @@ def region_of(loop: Loop, x: Array) -> Region:
     limited = _states_in(scope, margin)
     for k in limited:
         reach = span[k] * np.geomspace(1e-3, 1e3, 1200)
-        for side, edge in ((1, most[k]), (-1, least[k]))[: 1 if populations[k] else 2]:
+        # A population's range begins at zero, unless a limit rules zero out, as for a temperature in kelvin.
+        ends = np.tile(x, (2, 1))
+        ends[1, k] = 0
+        at_start, at_zero = evaluate_many(function, 2, loop.stops[0], ends, values)[0].min(axis=1) >= 0
+        from_zero = populations[k] and (at_zero or not at_start)
+        for side, edge in ((1, most[k]), (-1, least[k]))[: 1 if from_zero else 2]:
             line = np.tile(x, (reach.size, 1))
             line[:, k] = edge + side * reach
             kept = evaluate_many(function, reach.size, loop.stops[0], line, values)[0].min(axis=1) >= 0
             if not kept[-1]:
                 # The last crossing, so that an obstacle on the way does not end the range.
                 limit = line[np.flatnonzero(kept)[-1], k] if kept.any() else edge
-                far = (0.0 if populations[k] else least[k]) if side > 0 else most[k]
+                far = (0.0 if from_zero else least[k]) if side > 0 else most[k]
                 (upper if side > 0 else lower)[k] = limit + side * BEYOND * (abs(limit - far) or span[k])
+    lower[populations] = np.maximum(lower[populations], 0)
 
     used = set(_states_in(scope, ca.vertcat(scope.rates, margin)))
     pools = [

@@ -38,9 +38,10 @@ class Judge:
         self._sets = BarrierSets(loop.policy) if set(loop.policy.model.states) <= set(loop.model.states) else None
 
     def compiles(self) -> bool:
-        """Whether runs take the compiled route, on which many cost little."""
+        """Whether runs take the compiled route, on which many cost little. A stiff run leaves it."""
         loop = self._loop
-        return simulate_many(loop.model, loop.policy, self._cases.states[:1], **self._options).route == "compiled"
+        runs = simulate_many(loop.model, loop.policy, self._cases.states[:1], **self._options)
+        return runs.route == "compiled" and not runs.reason
 
     def __call__(self, values: Mapping[str, Array]) -> list[Trial]:
         loop, size, count = self._loop, len(self._cases), len(next(iter(values.values())))

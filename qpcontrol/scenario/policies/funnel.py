@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import casadi as ca
+import numpy as np
+
 from qpcontrol.analysis.points import Points
 from qpcontrol.analysis.tuning.knobs import Knob
 from qpcontrol.analysis.tuning.trials import Judge, search
+from qpcontrol.checks import Array
 from qpcontrol.constraints.limit import Gauge, Limit
-from qpcontrol.errors import InputError
+from qpcontrol.errors import InputError, place
+from qpcontrol.modeling.calculus import time_derivative
 from qpcontrol.modeling.model import Model, Scope
-from qpcontrol.policies.funnel import Funnel
+from qpcontrol.policies.funnel import Funnel, strongest
 from qpcontrol.scenario.sections import PolicySection, Setup
 from qpcontrol.simulation.loop import closed_loop
 
@@ -30,7 +35,8 @@ class Settings(PolicySection):
     def build(self, setup: Setup) -> Funnel:
         signal = signal_of(self.signal, setup.model, setup.limits)
         if self.on_at is not None and self.off_at is not None:
-            return Funnel(setup.model, signal, on_at=self.on_at, off_at=self.off_at, on=self.on, off=self.off)
+            levels = self._levels(setup, signal, self.on_at - self.off_at)
+            return Funnel(setup.model, signal, on_at=self.on_at, off_at=self.off_at, **levels)
         span = limit_span(signal, setup.model, setup.limits, setup.model_start)
         if span is None:
             raise InputError(
@@ -47,7 +53,7 @@ class Settings(PolicySection):
             knobs, far = [Knob(ON, 0.1, 1.0, origin=self.off_at, toward=bound)], self.off_at
         else:
             knobs = threshold_knobs(far, bound)
-        policy = Funnel(setup.model, signal, on_at=bound, off_at=far, on=self.on, off=self.off)
+        policy = Funnel(setup.model, signal, on_at=bound, off_at=far, **self._levels(setup, signal, bound - far))
         judge = Judge(closed_loop(setup.plant, policy, **setup.options), setup.options, Points(setup.start[None, :]))
         trials = search(judge, knobs, 400 if judge.compiles() else 40, seed=0)
         policy = policy.with_parameters(dict(zip((knob.name for knob in knobs), trials[0].values, strict=True)))
@@ -57,12 +63,50 @@ class Settings(PolicySection):
         )
         return policy
 
+    def _levels(self, setup: Setup, signal: str, side: float) -> dict[str, Any]:
+        """`on` and `off`. Left out, `on` is turned round for each input whose default would drive the signal on."""
+        model, full = setup.model, strongest(setup.model)
+        if self.on is not None:
+            return {"on": self.on, "off": self.off}
+        other = np.where(full == model.upper, model.lower, model.upper)
+        with np.errstate(invalid="ignore"):
+            wrong = side * _authority(model, signal, setup.model_start) * (full - other) > 0
+        if not wrong.any():
+            return {"off": self.off}
+        on = np.where(wrong, other, full)
+        # Where rest itself holds the signal back, as the least transmission does, off is the other bound.
+        off = np.where(wrong & (on == model.rest), full, model.rest)
+        if not np.isfinite([on, off]).all():
+            return {"off": self.off}
+        if (off != model.rest).any() and self.off is None:
+            setup.remarks.append(
+                f"the rest input holds {signal} back, so the relay is on at rest and off at the other bound; "
+                "set model.rest to the input that means no intervention"
+            )
+        return {"on": on, "off": off if self.off is None else self.off}
+
+
+def _authority(model: Model, signal: str, start: Any) -> Array:
+    """For each input, its effect at the start on the first derivative of the signal that it acts on."""
+    scope = Scope(model)
+    with place("the funnel's signal"):
+        value = scope.bind(signal)
+    arguments = 0.0, model.state(start), np.clip(model.rest + model.ranges / 100, model.lower, model.upper)
+    found = np.zeros(len(model.inputs))
+    for _ in range(min(len(model.states), 4)):
+        value = time_derivative(scope, value)
+        slope = scope.function(ca.jacobian(value, scope.u))(*arguments, list(scope.values.values()))
+        found = np.where(found == 0, np.nan_to_num(slope.full().ravel()), found)
+        if found.all():
+            break
+    return found
+
 
 def signal_of(given: str | None, model: Model, limits: Mapping[str, Limit]) -> str:
     """The relay's signal: by default, what the first limit bounds."""
     gauges = [] if given is not None else _gauges(Scope(model), limits)
     if given is None and not gauges:
-        raise InputError("signal is missing, and there is no limit to take it from")
+        raise InputError("signal is missing, and there is no limit on the path to take it from")
     return gauges[0].label if given is None else given
 
 
