@@ -14,13 +14,16 @@ from qpcontrol.epidemics.fitting.mobility import Mobility
 from qpcontrol.epidemics.fitting.objective import Objective
 from qpcontrol.epidemics.fitting.options import Options
 from qpcontrol.epidemics.fitting.result import Fit
-from qpcontrol.epidemics.fitting.search import minimise, refine_steps
-from qpcontrol.epidemics.fitting.structure import SERIES, build_structure
-from qpcontrol.epidemics.fitting.uncertainty import resample, unidentified, without_effect
+from qpcontrol.epidemics.fitting.search import minimise, polish, refine_steps
+from qpcontrol.epidemics.fitting.structure import SERIES, WIDE_RATES, build_structure
+from qpcontrol.epidemics.fitting.uncertainty import fits_as_well, resample, unidentified, without_effect
 from qpcontrol.epidemics.fitting.window import choose_window
 from qpcontrol.epidemics.surveillance import Surveillance
 from qpcontrol.errors import InputError, shorten, unknown
 from qpcontrol.modeling.model import Model
+
+# Wider bounds must cut the objective to this share. A smaller gain is what noise and a wrong model give.
+_PLAINLY_BETTER = 0.1
 
 
 def fit(
@@ -59,15 +62,35 @@ def fit(
     report, random = progress or (lambda share: None), np.random.default_rng(chosen.seed)
     with np.errstate(all="ignore"):
         best, free, vague = _search(objective, random)
+        if wider := _wider_bounds(objective, chosen, best):
+            roomy, its_notes = replace(chosen, bounds={**wider, **chosen.bounds}), list[str]()
+            other = pose(data, model, mobility, roomy, its_notes)
+            other.paths.substeps = objective.paths.substeps
+            moved = polish(other, other.candidate(objective.natural(best[:, None])), free, steps=60, tolerance=1e-2)
+            if other(moved[:, None])[0] < _PLAINLY_BETTER * objective(best[:, None])[0]:
+                objective, chosen, notes = other, roomy, its_notes
+                best, free, vague = _search(objective, random)
+            else:
+                wider = {}
         assumed = _size_is_open(objective, chosen, best, vague)
         if assumed:
             size, notes = objective.structure.unknowns["N"].upper, []
-            objective = pose(data, model, mobility, replace(chosen, bounds={**chosen.bounds, "N": size}), notes)
+            chosen = replace(chosen, bounds={**chosen.bounds, "N": size})
+            objective = pose(data, model, mobility, chosen, notes)
             notes.append(
                 f"the data do not determine N, so it is taken at its largest, {size:,.0f}, which counts least on "
                 "immunity (--bound N=LOW:HIGH fits it anyway)"
             )
             best, free, vague = _search(objective, random)
+        if wider:
+            notes.append("the usual bounds of the rates held the fit back, so wider ones are used (--bound sets them)")
+        if mobility is None and chosen.every is None and objective.pieces > 1:
+            steady = Objective(objective.structure, objective.window, None, replace(chosen, every=objective.days), [])
+            if (constant := _constant_rate(steady, objective, best, free)) is not None:
+                objective, best, free = steady, constant, free[: constant.size]
+                vague = unidentified(objective, best, free)
+                notes = [note for note in notes if "--every" not in note]
+                notes.append("one constant rate explains the data as well as pieces do, so it is used (--every DAYS)")
         report(0.2)
         members = resample(objective, best, free, chosen.bootstrap, random, lambda share: report(0.2 + 0.8 * share))
     return Fit(objective, np.column_stack([best, members]), vague, ("N",) * assumed, notes, random)
@@ -79,6 +102,24 @@ def _search(objective: Objective, random: np.random.Generator) -> tuple[Array, n
     free = ~without_effect(objective, random)
     best = minimise(objective, free, random)
     return best, free, unidentified(objective, best, free)
+
+
+def _wider_bounds(objective: Objective, options: Options, best: Array) -> dict[str, tuple[float, float]]:
+    """Wider bounds for a built-in model's rates, if a usual one binds in a fit so close that this may be its error."""
+    if objective.structure.name is None or objective.errors(objective.residuals(best[:, None])).max() > 0.15:
+        return {}
+    ours = {name: z for name, z in zip(objective.names, best, strict=False) if name in WIDE_RATES}
+    ours = {name: z for name, z in ours.items() if name not in options.bounds}
+    return {name: WIDE_RATES[name] for name in ours} if any(min(z, 1 - z) < 1e-3 for z in ours.values()) else {}
+
+
+def _constant_rate(steady: Objective, objective: Objective, best: Array, free: np.ndarray) -> Array | None:
+    """The best candidate of `steady`, which has one piece, unless the pieces of `objective` explain more than noise."""
+    count = len(objective.names)
+    steady.paths.substeps, start = objective.paths.substeps, np.append(best[:count], np.median(best[count:]))
+    start = polish(steady, start, free[: count + 1], steps=15, tolerance=1e-2, in_logs=True)
+    constant = polish(steady, start, free[: count + 1], steps=100)
+    return constant if fits_as_well(objective, np.pad(constant, (0, objective.pieces - 1), "edge"), best) else None
 
 
 def _size_is_open(objective: Objective, options: Options, best: Array, vague: np.ndarray) -> bool:

@@ -75,6 +75,11 @@ class Objective:
         values[self.logarithmic] = np.exp(values[self.logarithmic])
         return values
 
+    def candidate(self, values: Array) -> Array:
+        """The candidate for one column of `values` in the model's units."""
+        scaled = np.log(values[:, 0], where=self.logarithmic, out=values[:, 0].copy())
+        return np.clip((scaled - self._origin[:, 0]) / np.where(self.span[:, 0] > 0, self.span[:, 0], 1), 0, 1)
+
     def unpack(self, z: Array) -> tuple[dict[str, Any], Array]:
         """Every unknown by name, and the pieces of the rate."""
         values = self.natural(z)

@@ -13,6 +13,7 @@ from qpcontrol.checks import count, number, positive
 from qpcontrol.errors import InputError, shorten, unknown
 
 MAX_BOOTSTRAP = 10_000
+MAX_WEIGHT = 1e9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,11 +50,11 @@ class Options:
             "start": lambda value: as_day(value, "the first day"),
             "end": lambda value: as_day(value, "the last day"),
             "every": lambda value: count(value, "the days between changes of the rate", 100_000),
-            "smoothing": lambda value: positive(value, "the smoothing", or_zero=True),
+            "smoothing": lambda value: _weight(value, "the smoothing"),
             "bootstrap": lambda value: count(value, "the size of the bootstrap", MAX_BOOTSTRAP, 0),
             "seed": lambda value: count(value, "the seed", 2**32, 0),
             "weights": lambda weights: {
-                name: positive(value, f"the weight of {name}", or_zero=True) for name, value in weights.items()
+                name: _weight(value, f"the weight of {name}") for name, value in weights.items()
             },
         }
         return cls(**{name: checks[name](value) if name in checks else value for name, value in values.items()})
@@ -78,6 +79,13 @@ class Options:
             return number(float(value[:-1]), f"a bound of {name}") / 100 * self.population
         except ValueError:
             raise InputError(f"a bound of {name} must be a number, got {shorten(value)}") from None
+
+
+def _weight(value: Any, what: str) -> float:
+    weight = positive(value, what, or_zero=True)
+    if weight > MAX_WEIGHT:
+        raise InputError(f"{what} may be at most {MAX_WEIGHT:g}, got {weight:g}")
+    return weight
 
 
 def as_day(value: Any, what: str) -> pd.Timestamp:

@@ -41,6 +41,8 @@ _RATES = {
     "nu": Unknown(0.02, 0.5, 0.14),
     "mu": Unknown(0.00005, 0.1, 0.01),
 }
+#: The bounds that a built-in model's rates get where the usual ones plainly hold a fit back.
+WIDE_RATES = {"gamma": (0.005, 2.0), "sigma": (0.01, 5.0), "lambda": (1e-5, 1.0), "nu": (0.005, 2.0), "mu": (1e-6, 1.0)}
 _BUILT_IN = {"sir": ["gamma"], "seir": ["sigma", "gamma"], "sihrd": ["gamma", "lambda", "nu", "mu"]}
 # The delay's bounds, and the national estimate that stands in without mobility, are those of Ames et al.
 _PRIOR = {"alpha0": Unknown(0.0, 2.0, 0.2), "alpha1": Unknown(0.0, 2.0, 0.2), "tau": Unknown(5.0, 16.0, 10.0)}
@@ -102,6 +104,8 @@ def build_structure(model: str | Model, window: Window, options: Options, notes:
             initial[state] = key
         elif lower < 0 and (name or key == prior[-1]):
             raise InputError(f"the lower bound of {given_name} must be zero or more, got {lower:g}")
+    if name and unknowns["N"].lower <= 0:
+        raise InputError("the lower bound of N must be positive")
     if unknowns[prior[-1]].upper > 365:
         raise InputError(f"the delay {prior[-1]} may be at most 365 days, got {unknowns[prior[-1]].upper:g}")
     sources = observed | dict(options.observed)
@@ -145,7 +149,14 @@ def _population(name: str, window: Window, options: Options, notes: list[str]) -
         )
         return Unknown(counted, 1000 * counted, 30 * counted)
     if options.population < counted:
-        raise InputError(f"the population, {options.population:,.0f}, is below a count in the data, {counted:,.0f}")
+        series = max(window.table, key=window.largest)
+        hint = (
+            f"; that is the sum of {series}, taken as daily counts (--kind {series}=level if it counts those now ill)"
+        )
+        raise InputError(
+            f"the population, {options.population:,.0f}, is below a count in the data, {counted:,.0f}"
+            + hint * (window.kinds[series] == "daily")
+        )
     # Equation (36) fits the number of people that the counts stand for; equation (34) takes it as given.
     lower = max(0.04 * options.population, counted) if name == "sihrd" else options.population
     return Unknown.near(lower, options.population, max(0.2 * options.population, 3 * counted))

@@ -13,6 +13,8 @@ from qpcontrol.epidemics.fitting.search import polish
 _BLOCK = 7
 # An unknown counts as identified if its standard error, with all others free, is below this share of its value.
 _IDENTIFIED = 0.5
+# A constant rate that misses a series by more than this does not explain it, however noisy the series is.
+_CLOSE = 0.1
 
 
 def without_effect(objective: Objective, random: np.random.Generator) -> np.ndarray:
@@ -35,9 +37,35 @@ def unidentified(objective: Objective, z: Array, free: np.ndarray) -> np.ndarray
     misfit = objective.weights @ objective.errors(objective.residuals(z[:, None]))[:, 0]
     # Residuals of a week count as one observation. The floor stands for the error of the differences.
     noise = max(misfit, 1e-6) / np.sqrt(max(objective.rows / _BLOCK, 1))
-    # The added rows say that nothing changes by more than a factor of e^10, which keeps the inverse finite.
-    _, singular, directions = np.linalg.svd(np.vstack([jacobian / noise, 0.1 * np.eye(z.size)]), full_matrices=False)
+    # The added rows say that nothing changes by more than ten times its size, which keeps the inverse finite. A rate
+    # that happens to lie near zero may still cross its range, and so make up for a large change in another.
+    reach = np.where(objective.logarithmic, objective.natural(z[:, None])[:, 0] / np.where(size > 0, size, 1), 1.0)
+    _, singular, directions = np.linalg.svd(np.vstack([jacobian / noise, 0.1 * np.diag(reach)]), full_matrices=False)
     return np.linalg.norm(directions / singular[:, None], axis=0) > _IDENTIFIED
+
+
+def fits_as_well(objective: Objective, constant: Array, best: Array) -> bool:
+    """Whether the pieces of `best` gain no more over a `constant` rate than so many more unknowns gain from noise.
+
+    This is an F test on every series, with a running total judged by its increments. It is made on the counts and on
+    their logarithms, so that a change shows in the tail of a wave too.
+    """
+    both = np.column_stack([constant, best])
+    if not (objective.errors(objective.residuals(both))[:, 0] < _CLOSE).all():
+        return False
+    values, pieces = objective.unpack(both)
+    curves = objective.curves(values, pieces[objective.piece_of_day])
+    for name, curve, known, target in zip(objective.series, curves, objective.known, objective.targets, strict=True):
+        counts = np.column_stack([curve[known], target])
+        counts = counts if objective.window.kinds[name] == "level" else np.diff(counts, axis=0)
+        if len(counts) <= best.size:
+            return False
+        allowed = 1 + 2 * (objective.pieces - 1) / (len(counts) - objective.pieces)
+        for form in (counts, np.arcsinh(counts / (0.01 * np.abs(counts).max() + 1e-300))):
+            plain, piecewise = ((form[:, :2] - form[:, 2:]) ** 2).sum(axis=0)
+            if not plain <= allowed * piecewise + 1e-12 * (form[:, 2] ** 2).sum():
+                return False
+    return True
 
 
 def resample(

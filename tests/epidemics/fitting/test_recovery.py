@@ -196,6 +196,8 @@ def test_a_backtest_sees_nothing_of_the_days_it_is_scored_on():
         ({"bounds": {"gamma": (0.3, 0.1)}}, "crossed"),
         ({"bounds": {"gamma": (-1, 0.1)}}, "zero or more"),
         ({"bounds": {"N": "4%"}, "population": None}, "give --population"),
+        ({"bounds": {"N": 0}}, "N must be positive"),
+        ({"weights": {"cases": 1e308}}, "at most 1e"),
         ({"weights": {"death": 1}}, "did you mean 'deaths'"),
         ({"observed": {"cases": "I + X"}}, "the series cases: unknown name 'X'"),
         ({"positivity": True}, "--series tests=COL"),
@@ -208,3 +210,31 @@ def test_a_backtest_sees_nothing_of_the_days_it_is_scored_on():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(qc.InputError, match=message):
         quick(as_data(SERIES), **options)
+
+
+def sir_cases(pieces, gamma, size=1e6):
+    def rates(beta, s, i):
+        return -beta * s * i / size, beta * s * i / size - gamma * i
+
+    return size - integrate(rates, [size - 10, 10], pieces)[0]
+
+
+def test_a_fast_disease_is_not_held_back_by_the_usual_bounds_but_by_given_ones():
+    data = as_data({"cases": sir_cases([0.9] * 10, 0.45)})
+    assert_recovered(quick(data, population=1e6), {"beta0": 0.9, "gamma": 0.45})
+    assert quick(data, population=1e6, bounds={"gamma": (0.1, 0.3)}).at_bound["gamma"] == "upper"
+
+
+def test_noise_is_not_taken_for_an_intervention():
+    data = as_data(with_noise({"cases": sir_cases([0.3] * 24, 0.1)}, 1, 0.02))
+    result = quick(data, population=1e6)
+    assert_recovered(result, {"beta0": 0.3, "gamma": 0.1}, within=0.04)
+    assert result.input["u"] == 0
+    assert len(quick(data, population=1e6, every=5).transmission) > 1
+
+
+@pytest.mark.parametrize("count", [8, 20])
+def test_a_change_in_the_last_piece_is_not_taken_for_noise(count):
+    data = as_data(with_noise({"cases": sir_cases([0.3] * count + [0.2], 0.1)}, 1, 0.02))
+    rates = quick(data, population=1e6, bounds={"gamma": 0.1}).transmission["rate"]
+    assert rates.iloc[-1] < 0.9 * rates.median()
