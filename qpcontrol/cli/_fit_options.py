@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -84,7 +85,11 @@ class Request:
         from qpcontrol.checks import choice
         from qpcontrol.epidemics.fitting.mobility import activity, means_home
 
+        if (self.mobility_column or self.mobility_where) and not self.mobility_is_file:
+            raise InputError("--mobility-column and --mobility-where need --mobility FILE")
         if self.mobility == "none" or (self.mobility is None and "mobility" not in data.kinds):
+            if self.mobility_means is not None:
+                raise InputError("--mobility-means needs --mobility, a file or a column")
             return None
         name, described = "mobility", ""
         if self.mobility is not None and not self._mobility_is_column:
@@ -138,24 +143,44 @@ class Request:
         )
 
     @property
+    def mobility_is_file(self) -> bool:
+        """Whether mobility comes from a file of its own."""
+        return self.mobility not in (None, "none") and not self._mobility_is_column
+
+    @property
     def _mobility_is_column(self) -> bool:
         return self.mobility not in (None, "none") and not Path(str(self.mobility)).is_file()
 
     def _mobility_file(self, file: Path, by: str | None) -> tuple[Surveillance, str]:
         """The file, and its series to use: the one named, Google's residential, or one called mobility or value."""
+        from qpcontrol.epidemics.surveillance.grid import MAX_BYTES, is_legacy_text
+        from qpcontrol.files import read_bytes
+
+        # The data's options serve this file only where it needs them, since it may be written differently.
+        shared: dict[str, Any] = {"where": self.mobility_where, "by": by}
+        if self.encoding and is_legacy_text(read_bytes(file, MAX_BYTES)):
+            shared["encoding"] = self.encoding
+
+        def read(series: list[str]) -> Surveillance:
+            try:
+                return reading.read_file(file, series=series, **shared)
+            except InputError as error:
+                for key in ("date_order", "decimal", "keep"):
+                    if f"--{key.replace('_', '-')}" in str(error) and getattr(self, key) and key not in shared:
+                        shared[key] = getattr(self, key)
+                        return read(series)
+                raise
+
         columns = [self.mobility_column] if self.mobility_column else [None, "mobility", "value"]
         errors = []
         for column in columns:
             try:
-                series = [f"mobility={column}"] if column else ["residential=auto"]
-                data = reading.read_file(
-                    file, series=series, where=self.mobility_where, by=by, date_order=self.date_order
-                )
+                data = read([f"mobility={column}"] if column else ["residential=auto"])
                 return data, "mobility" if column else "residential"
             except InputError as error:
                 errors.append(str(error))
         # An error that is not about a missing column is the one that matters.
-        message = next((text for text in errors if "--where" in text or "--date" in text), errors[-1])
+        message = next((text for text in errors if re.search("--(where|date|decimal|keep)|: line ", text)), errors[-1])
         hint = "" if self.mobility_column or "--" in message else "; name the series with --mobility-column"
         raise InputError(message.replace("--where", "--mobility-where").replace("--by", "--mobility-by") + hint)
 

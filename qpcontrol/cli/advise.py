@@ -45,13 +45,17 @@ def command(
     from qpcontrol.epidemics.surveillance.regions import read_populations
 
     require_folder(out)
+    if mobility_by and not (by and request.mobility_is_file):
+        raise InputError("--mobility-by needs --by and --mobility FILE; for one region give --mobility-where")
     arguments, bounds, notes = request.arguments(), numbers_by_name("--limit", limits), list[str]()
     data, population = request.read(by), request.read_population()
     say_how_read(data)
-    mobility = request.read_mobility(data, notes, mobility_by if by else None)
+    mobility = request.read_mobility(data, notes, mobility_by)
     if isinstance(population, Path) and not by:
         raise InputError("a table of populations needs --by; for one region give a number")
-    populations = read_populations(population, data.regions) if isinstance(population, Path) else None
+    populations = (
+        read_populations(population, data.regions, request.encoding, notes) if isinstance(population, Path) else None
+    )
     if by and (bounds or isinstance(population, float)):
         notes.append("a number given for --population or --limit holds for every region alike")
     if by and mobility is not None and mobility.index.nlevels == 1:

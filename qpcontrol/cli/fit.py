@@ -35,6 +35,9 @@ def command(
     require_folder(report)
     if out is not None:
         _require_scenario_path(out, request)
+    for source in (Path(name) for name in (request.file, request.mobility, out) if name):
+        if source.resolve() in ((report / "series.csv").resolve(), (report / "report.html").resolve()):
+            raise InputError(f"the report would overwrite {source}; give --report another folder")
     arguments, population, notes = request.arguments(), request.read_population(), list[str]()
     if isinstance(population, Path):
         raise InputError("fit takes one region, so --population is a number; a table serves advise --by")

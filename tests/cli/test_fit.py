@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from qpcontrol.cli import main
+from qpcontrol.cli._fit_options import Request
 from qpcontrol.report.tiles import tile_places
 from qpcontrol.scenario.study import Scenario
 from tests.epidemics.fitting.truth import TRUTH, as_data, sihrd_series
@@ -72,6 +73,14 @@ def test_many_regions_lose_only_the_ones_that_fail(run):
     assert Path("qpcontrol-advise/summary.csv").read_text().splitlines()[1].startswith("'=North")
 
 
+def test_the_mobility_file_takes_the_options_of_the_data_where_it_needs_them(tmp_path):
+    file = tmp_path / "moves.csv"
+    file.write_text("date,city,mobility\n01/02/21,Київ,1\n02/02/21,Київ,2\n02/02/21,Київ,3\n", encoding="cp1251")
+    options = {"encoding": "cp1251", "date_order": "dmy", "keep": "last", "mobility_where": ["city=Київ"]}
+    moves = Request(mobility=str(file), **options).read_mobility(as_data({"cases": [1, 2]}), [])
+    assert moves.to_dict() == {pd.Timestamp("2021-02-01"): 1, pd.Timestamp("2021-02-02"): 3}
+
+
 def test_the_example_can_be_saved_and_says_that_it_is_synthetic(run):
     code, out, err = run("data synthetic")
     assert code == 0 and out.startswith("date,cases,hospital,deaths,mobility\n") and "synthetic" in err
@@ -88,6 +97,11 @@ def test_the_example_can_be_saved_and_says_that_it_is_synthetic(run):
         ("fit one.csv --mobility absent.csv", "neither a file nor a column"),
         ("fit one.csv --mobility one.csv", "--mobility-column"),
         ("fit one.csv --out one.csv", "would overwrite"),
+        ("fit one.csv --out qpcontrol-fit/series.csv", "would overwrite"),
+        ("fit one.csv --mobility-column x", "need --mobility FILE"),
+        ("fit one.csv --mobility-means home", "needs --mobility"),
+        ("advise one.csv --mobility-by x", "needs --by"),
+        ("fit one.csv --kind cases=daily --population 1e5", "--kind cases=level"),
         ("fit one.csv --out .", "is a folder"),
         ("fit one.csv --bootstrap 0 --backtest 60", "needs longer data"),
         ("advise one.csv --bootstrap 0 --limit hospitl=5", "did you mean 'hospital'"),

@@ -116,6 +116,15 @@ def _is_record(line: str, separator: str, width: int) -> bool:
     return len(cells) >= max(width - 1, 2) and any(readings(cell.strip()) for cell in cells)
 
 
+def is_legacy_text(data: bytes) -> bool:
+    """Whether `data` needs a code page: it is neither Unicode nor a format that we know by its first bytes."""
+    try:
+        decode(data)
+    except InputError:
+        return not data.startswith((b"PK\x03\x04", b"\xff\xfe", b"\xfe\xff", *_OTHER_FORMATS))
+    return False
+
+
 def _text(data: bytes, encoding: str | None, repairs: list[str]) -> str:
     if encoding is not None:
         try:
