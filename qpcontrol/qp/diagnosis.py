@@ -119,6 +119,12 @@ def _proof(problem: Problem) -> tuple[list[str], Array]:
         true = np.maximum((problem.minimum - problem.matrix @ layout.origin) / scaled.norms, -_FAR)
     moved = np.where(problem.matrix.any(axis=1), np.minimum(scaled.program.minimum, true), scaled.program.minimum)
     program = replace(scaled.program, minimum=moved)
+    if 0 < (needed := moved[layout.firm].max(initial=0.0)) < 1e-6:
+        # Where the bounds are far wider than the input in use, a conflict would be lost in the tolerance.
+        zoom = max(1e3 * needed, 1e-9)
+        program = replace(
+            program, minimum=np.maximum(moved / zoom, -_FAR), lower=program.lower / zoom, upper=program.upper / zoom
+        )
 
     def best(members: list[str]) -> Margin:
         lower = np.where(np.isin(bounds[:size], members), program.lower, -np.inf)

@@ -125,3 +125,12 @@ def test_a_run_shows_trouble_coming():
     assert found.margin == pytest.approx(np.minimum((room - 1) / 2, 1))
     assert (found.margin < 0).sum() == run.infeasible_steps > 0
     assert found.multipliers["wall"] == pytest.approx(np.where(room < 1, np.nan, np.maximum(2 - room, 0)), nan_ok=True)
+
+
+@pytest.mark.parametrize("solver", ["auto", "daqp"])
+def test_a_conflict_is_named_however_wide_the_bounds(solver):
+    model = qc.Model({"x": "1 - u"}, inputs={"u": (0, 1e10)})
+    limits = [qc.Barrier("x <= 1", name="below"), qc.Barrier("x >= 1.5", name="above")]
+    step = qc.SafetyFilter(model, limits, solver=solver).solve([1])
+    assert (step.status, set(step.conflict)) == ("infeasible", {"below", "above"})
+    assert step.certificate.verify()
