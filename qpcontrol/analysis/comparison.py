@@ -200,4 +200,4 @@ def _dead_end(loop: Loop, run: Run) -> tuple[str, ...]:
             continue
         if not broken[-1]:
             break
-    return tuple(min(broken, key=len)) if broken else ()
+    return tuple(sorted(broken, key=len)[0]) if broken else ()

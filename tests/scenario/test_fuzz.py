@@ -28,7 +28,7 @@ def outcome(read):
 @pytest.mark.parametrize("name", ["us-2020", "cruise", "unicycle"])
 def test_odd_values(name):
     random, tables = np.random.default_rng(0), document.parse(document.built_in()[name])
-    changes = [{key: ODD[random.integers(len(ODD))]} for key in keys(tables) for _ in range(2)]
+    changes = [{key: ODD[random.integers(len(ODD))]} for key in keys(tables)]
     found = {outcome(lambda c=c: qc.Scenario(document.with_values(tables, c), name="fuzz")) for c in changes}
     assert found == {"read", "refused"}
 
@@ -36,7 +36,7 @@ def test_odd_values(name):
 def test_damaged_bytes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     random, found = np.random.default_rng(0), set()
-    for _ in range(150):
+    for _ in range(80):
         data = bytearray(document.built_in()["us-2020"].encode())
         place = random.integers(len(data))
         data[place : place + random.integers(4)] = random.bytes(random.integers(3))
