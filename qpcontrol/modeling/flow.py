@@ -21,6 +21,8 @@ from qpcontrol.modeling.steps import INSIDE, NODES, at_nodes, dormand_prince, ju
 STIFF_ATTEMPTS = 400
 #: One stretch may take this many implicit steps.
 MAX_IMPLICIT_STEPS = 20_000
+#: LSODA can fail to notice stiffness. After this many steps without a Jacobian, Radau's method gets a short trial.
+_PATIENCE, _TRIAL = 100, 10
 #: A step of this share of the time, or of its stretch, is accepted whatever its error: it spans a jump in the rates.
 SHORTEST = 1e-12
 
@@ -101,7 +103,7 @@ class Flow:
             return np.array(at_nodes(points)), error
 
     def _implicit_steps(self, t: float, end: float, x: Array, held: Any) -> Iterator[tuple[float, float, Array]]:
-        from scipy.integrate import LSODA
+        from scipy.integrate import LSODA, Radau
 
         first, last = t + INSIDE * (end - t), end - INSIDE * (end - t)
 
@@ -111,10 +113,14 @@ class Flow:
 
         sizes = np.where(self._largest > 0, self._largest, self._largest.max() or 1.0)
         relative = max(self._tolerance / 100, 1e-13)
-        solver = LSODA(
-            rates, t, x, end, rtol=relative, atol=relative * sizes * np.where(self._populations, 1e-12, 1e-3)
-        )
-        for _ in range(MAX_IMPLICIT_STEPS):
+        errors = {"rtol": relative, "atol": relative * sizes * np.where(self._populations, 1e-12, 1e-3)}
+        solver, crawl, since = LSODA(rates, t, x, end, **errors), 0.0, 0
+        for count in range(1, MAX_IMPLICIT_STEPS):
+            if not crawl and count > _PATIENCE and not solver.njev:
+                crawl, since = solver.step_size, count
+                solver = Radau(rates, t, x, end, first_step=min(crawl, end - t), **errors)
+            elif crawl and count == since + _TRIAL and solver.step_size < 5 * crawl:
+                solver = LSODA(rates, t, x, end, **errors)
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
             if solver.status == "failed":

@@ -23,6 +23,7 @@ from qpcontrol.modeling.model import Model
 from qpcontrol.policies.base import Policy
 from qpcontrol.policies.safety_filter import SafetyFilter
 from qpcontrol.simulation.loop import Loop, closed_loop
+from qpcontrol.simulation.runs import Runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -192,7 +193,7 @@ def feasibility_map(
     region = region_of(loop, start)
     plane = choose_axes(loop, region, axes)
     probe = run_points(loop, loop.policy, Points(start[None, :]), options)
-    size = size or _default_size(loop, probe.route == "compiled")
+    size = size or _default_size(loop, probe)
     points, possible = grid(loop, region, plane, size)
     allowed = possible & within_limits(loop, points)
     seen = Points(points.states[:, loop.seen], points.parameters)
@@ -216,7 +217,7 @@ def feasibility_map(
     worst = np.argmax(list(runs.violation.values()), axis=0)
 
     report("viability kernel", 0.6)
-    quick = runs.route == "compiled"
+    quick = runs.route == "compiled" and not probe.reason
     estimate = estimate_kernel(loop, options, points, safe, spread(True, allowed), backups, quick=quick, seed=seed)
     formula = None if exact is None else exact(loop, points[allowed])
 
@@ -246,10 +247,13 @@ def feasibility_map(
     )
 
 
-def _default_size(loop: Loop, compiled: bool) -> int:
-    """The grid for which the runs take about the same work whatever the policy."""
+def _default_size(loop: Loop, probe: Runs) -> int:
+    """The grid for which the runs take about the same work whatever the policy. `probe` is one such run."""
     policy = loop.policy
-    if not compiled:
+    if probe.route == "compiled" and probe.reason:
+        # A stiff run leaves the compiled route for an implicit integrator.
+        steps = 1e3
+    elif probe.route != "compiled":
         steps = 1e5 if policy.law is not None or in_bulk(policy) else 1e4 if isinstance(policy, SafetyFilter) else 3e3
     elif policy.law is None and isinstance(policy, SafetyFilter):
         steps = 4e7 / (len(policy.layout.names) + len(policy.layout.inputs)) ** 1.5
