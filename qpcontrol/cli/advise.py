@@ -12,6 +12,7 @@ from qpcontrol.cli._fit_options import Request, numbers_by_name, with_request
 from qpcontrol.cli._output import JsonFlag, OutFolder, print_json, print_table, progress_bar, say
 from qpcontrol.errors import InputError, QpcontrolError, UnknownNameError, shorten
 from qpcontrol.files import file_names, require_folder, write_csv
+from qpcontrol.interrupts import heeding_interrupts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,7 @@ _POLICY = "Policy"
 
 
 @with_request
+@heeding_interrupts()
 def command(
     request: Request,
     by: By = None,

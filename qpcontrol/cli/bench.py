@@ -16,12 +16,14 @@ import typer
 from qpcontrol.cli._output import JsonFlag, OutFolder, plain, print_json, print_table, printable, progress_bar, say
 from qpcontrol.errors import InputError
 from qpcontrol.files import require_folder, write_csv
+from qpcontrol.interrupts import heeding_interrupts
 
 _SOURCE = "A scenario, or a .npz file of sequences. Left out: us-2020 and every family."
 _FAMILY = "Add regions, robots, near-infeasible, degenerate, badly-scaled, or all. May be repeated."
 _SOLVER = "A solver, such as daqp, checked or qpsolvers:osqp. May be repeated. By default all that are installed."
 
 
+@heeding_interrupts()
 def command(
     scenario: Annotated[str | None, typer.Argument(metavar="[SCENARIO]", help=_SOURCE)] = None,
     family: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_FAMILY)] = None,

@@ -12,11 +12,13 @@ from qpcontrol.cli._fit_options import Request, with_request
 from qpcontrol.cli._output import JsonFlag, print_json, print_table, progress_bar, say
 from qpcontrol.errors import InputError, QpcontrolError
 from qpcontrol.files import require_folder, write_csv
+from qpcontrol.interrupts import heeding_interrupts
 
 _BACKTEST = 25
 
 
 @with_request
+@heeding_interrupts()
 def command(
     request: Request,
     backtest_days: Annotated[

@@ -24,6 +24,7 @@ from qpcontrol.cli._output import (
 )
 from qpcontrol.errors import InputError, shorten
 from qpcontrol.files import write_csv
+from qpcontrol.interrupts import heeding_interrupts
 
 if TYPE_CHECKING:
     from qpcontrol.scenario.sweeps import Sweep
@@ -39,6 +40,7 @@ _VARY = (
 _POLICY = "Run this policy. May be repeated. By default all that plan nothing ahead."
 
 
+@heeding_interrupts()
 def command(
     scenario: ScenarioName = "us-2020",
     vary: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUES", help=_VARY)] = None,

@@ -111,6 +111,8 @@ class _Qpsolvers:
         result = self._library.solve_problem(posed, self._name, initvals=guess, **self._options)
         if not result.found:
             status = _status(result.extras)
+            if "interrupted" in status:  # OSQP and SCS catch Ctrl-C themselves while they solve.
+                raise KeyboardInterrupt
             return Solution.missing(program, infeasible=not status or ("infeasible" in status and "dual" not in status))
         self._last = np.array(result.x, dtype=float)
         known = result.z is not None and np.size(result.z) == program.minimum.size
