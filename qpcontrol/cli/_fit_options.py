@@ -181,7 +181,11 @@ class Request:
                 errors.append(str(error))
         # An error that is not about a missing column is the one that matters.
         message = next((text for text in errors if re.search("--(where|date|decimal|keep)|: line ", text)), errors[-1])
-        hint = "" if self.mobility_column or "--" in message else "; name the series with --mobility-column"
+        hint = (
+            ""
+            if self.mobility_column or "--" in message or "column" not in message
+            else "; name the series with --mobility-column"
+        )
         raise InputError(message.replace("--where", "--mobility-where").replace("--by", "--mobility-by") + hint)
 
 

@@ -81,14 +81,14 @@ def _grid(data: bytes, wanted: set[str], encoding: str | None, notes: list[str])
 
     def spelled(page: str) -> int:
         try:
-            text = data.decode(page)
+            text = data.decode(page, "replace")
         except (LookupError, ValueError):
             return -1
         return len(wanted.intersection(_plain(cell.strip()) for cell in set(re.split('[,;\t|"\r\n]', text))))
 
-    page = max([*filter(None, [encoding]), *_CODE_PAGES], key=spelled)
-    notes.append(f"population: the text is not UTF-8; read it as {page}, which spells most of the regions")
-    return read_grid(data, None, page, [])
+    page = max([*filter(None, [encoding]), *_CODE_PAGES, "utf-8"], key=spelled)
+    notes.append(f"population: the text is not valid UTF-8; read it as {page}, which spells most of the regions")
+    return read_grid(data.decode(page, "replace").encode(), None, None, [])
 
 
 def _plain(name: str) -> str:

@@ -51,4 +51,9 @@ def test_the_regions_settle_the_code_page(tmp_path, name, page):
     (tmp_path / "people.csv").write_text(f"area;population\nCA;5\n{name};7\n", encoding=page)
     notes = []
     assert read_populations(tmp_path / "people.csv", ["CA", name], notes=notes) == {"CA": 5, name: 7}
-    assert "not UTF-8" in notes[0]
+    assert "not valid UTF-8" in notes[0]
+
+
+def test_a_stray_byte_costs_no_other_region_its_name(tmp_path):
+    (tmp_path / "people.csv").write_bytes("area,population\nZürich,7\n".encode() + b"X\xff,5\n")
+    assert read_populations(tmp_path / "people.csv", ["Zürich"]) == {"Zürich": 7}
