@@ -9,10 +9,10 @@ import typer
 
 from qpcontrol.cli._data_options import By, panel_option, say_how_read
 from qpcontrol.cli._fit_options import Request, numbers_by_name, with_request
+from qpcontrol.cli._interrupts import heeding_interrupts
 from qpcontrol.cli._output import JsonFlag, OutFolder, print_json, print_table, progress_bar, say
 from qpcontrol.errors import InputError, QpcontrolError, UnknownNameError, shorten
 from qpcontrol.files import file_names, require_folder, write_csv
-from qpcontrol.interrupts import heeding_interrupts
 
 if TYPE_CHECKING:
     import pandas as pd

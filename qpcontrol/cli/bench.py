@@ -13,10 +13,10 @@ from typing import Annotated
 
 import typer
 
+from qpcontrol.cli._interrupts import heeding_interrupts
 from qpcontrol.cli._output import JsonFlag, OutFolder, plain, print_json, print_table, printable, progress_bar, say
 from qpcontrol.errors import InputError
 from qpcontrol.files import require_folder, write_csv
-from qpcontrol.interrupts import heeding_interrupts
 
 _SOURCE = "A scenario, or a .npz file of sequences. Left out: us-2020 and every family."
 _FAMILY = "Add regions, robots, near-infeasible, degenerate, badly-scaled, or all. May be repeated."

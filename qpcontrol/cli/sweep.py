@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from qpcontrol.cli._interrupts import heeding_interrupts, stop_if_interrupted
 from qpcontrol.cli._output import (
     JsonFlag,
     OutFolder,
@@ -24,7 +25,6 @@ from qpcontrol.cli._output import (
 )
 from qpcontrol.errors import InputError, shorten
 from qpcontrol.files import write_csv
-from qpcontrol.interrupts import heeding_interrupts
 
 if TYPE_CHECKING:
     from qpcontrol.scenario.sweeps import Sweep
@@ -102,6 +102,7 @@ def _progress(bar: Callable[[str, float], None]) -> Callable[[str, float], None]
 
     def report(what: str, share: float) -> None:
         nonlocal last
+        stop_if_interrupted()
         bar(what, 0.95 * share)
         if not sys.stderr.isatty() and time.monotonic() - last > LOG_INTERVAL:
             last = time.monotonic()

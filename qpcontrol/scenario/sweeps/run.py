@@ -15,7 +15,6 @@ from qpcontrol.analysis.comparison import Report
 from qpcontrol.checks import Array, choice, count
 from qpcontrol.errors import InputError
 from qpcontrol.files import PathLike, require_folder
-from qpcontrol.interrupts import heeding_interrupts, stop_if_interrupted
 from qpcontrol.scenario.study import Scenario
 from qpcontrol.scenario.sweeps import store
 from qpcontrol.scenario.sweeps.design import MAX_MEMBERS, Design
@@ -29,7 +28,6 @@ from qpcontrol.scenario.sweeps.workers import completed, cores, dask_cluster, lo
 WORTH_PROCESSES = 10.0
 
 
-@heeding_interrupts()
 def sweep(
     scenario: Scenario | PathLike,
     vary: Mapping[str, Any] | None = None,
@@ -83,7 +81,6 @@ def sweep(
     )
     done: dict[Piece, tuple[Array, Outcome]] = {}
     if place is not None:
-        stop_if_interrupted()
         manifest, done = _resume(place, manifest, restart)
     missing = [piece for piece in manifest.pieces() if piece not in done]
     total = sum(own.members for own in manifest.designs.values())
@@ -91,7 +88,9 @@ def sweep(
     report(f"{finished:,} of {total:,} runs", finished / total)
     with closing(_outcomes(jobs, missing, workers, scheduler)) as stream:
         for piece, outcome in stream:
-            stop_if_interrupted()
+            if outcome.errors:
+                # Ctrl-C can surface as a member's error. The caller gets to stop before that is stored.
+                report(f"{finished:,} of {total:,} runs: {piece.policy}", finished / total)
             done[piece] = manifest.designs[piece.policy].codes(piece.first, piece.stop), outcome
             if place is not None:
                 store.write_chunk(place, manifest, piece, *done[piece])

@@ -4,10 +4,10 @@ import time
 
 import pytest
 
-import qpcontrol as qc
-from qpcontrol import interrupts
-from qpcontrol.interrupts import heeding_interrupts
-from qpcontrol.scenario.sweeps import sweep
+from qpcontrol.cli import _interrupts as interrupts
+from qpcontrol.cli import main
+from qpcontrol.cli._interrupts import heeding_interrupts
+from qpcontrol.scenario.sweeps import members
 
 TANK = """version = 1
 model = { equations = { level = "1 - drain" }, inputs = { drain = [0, 2] } }
@@ -47,13 +47,18 @@ def test_an_interrupt_that_became_another_error_is_an_interrupt():
         raise SystemError
 
 
-def test_a_sweep_stores_no_chunk_after_a_lost_interrupt(tmp_path, monkeypatch):
+def test_a_sweep_stores_no_interrupt_as_a_failed_member(tmp_path, monkeypatch):
+    simulate_many = members.simulate_many
+
+    def interrupted(*arguments, **options):
+        if not (tmp_path / "sweep.npz").exists():
+            return simulate_many(*arguments, **options)
+        lose_an_interrupt()
+        raise SystemError
+
     monkeypatch.setattr(interrupts, "REMINDER", 100)
-
-    def progress(what, _):
-        if " runs" in what:
-            lose_an_interrupt()
-
-    with pytest.raises(KeyboardInterrupt):
-        sweep(qc.Scenario.from_text(TANK), {"initial.level": [0, 1]}, folder=tmp_path, progress=progress)
-    assert (tmp_path / "sweep.npz").exists() and not list(tmp_path.glob("chunks/*"))
+    monkeypatch.setattr(members, "simulate_many", interrupted)
+    (tmp_path / "tank.toml").write_text(TANK)
+    with pytest.raises(SystemExit, match="130"):
+        main(["sweep", str(tmp_path / "tank.toml"), "--vary=initial.level=0,1", "--workers=1", f"--out={tmp_path}"])
+    assert not list(tmp_path.glob("chunks/*"))
