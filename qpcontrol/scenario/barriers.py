@@ -39,7 +39,8 @@ class BarrierSection(PolicySection):
         A limit that `backups` names gets a `BackupBarrier` with those arguments.
         """
         options = {key: per_limit(value, setup, key) for key, value in {"penalty": self.penalty, **firmness}.items()}
-        chosen, result = per_limit(gains, setup, "gains"), []
+        chosen = per_limit(gains, setup, "gains")
+        result: list[Limit] = []
         for limit in self.enforced(setup):
             own = {key: values[limit.name] for key, values in options.items() if values[limit.name] is not None}
             if limit.at_end:

@@ -163,7 +163,7 @@ class Planner:
             u[k] += change if model.upper[k] - u[k] >= u[k] - model.lower[k] else -change
             return float((np.abs(conditions(u)[0] - base) / sizes)[:, limits].max(initial=0.0))
 
-        for k in np.flatnonzero(model.upper > model.lower):
+        for k in np.flatnonzero(model.upper > model.lower).tolist():
             for _ in range(20):
                 if not effect(k, spans[k] * _AMPLE) > 1:
                     break
