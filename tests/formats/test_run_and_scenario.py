@@ -26,6 +26,7 @@ def test_a_scenario_of_version_1():
 def test_a_run_of_version_1():
     run = qc.Run.load(HERE / "run-1.npz")
     assert run["level"] == pytest.approx(LEVELS)
-    assert (run.at("level", 3.5), run.cost, run.violation) == (pytest.approx(3.25), 0.5**2 + 0.75**2, {"rim": 0})
+    assert (run.at("level", 3.5), run.cost) == pytest.approx((3.25, 0.5**2 + 0.75**2))
+    assert run.violation == {"rim": 0}
     assert np.flatnonzero(run.active["rim"]).tolist() == [2, 3, 4]
     assert run.summary()["switches"] == 1
