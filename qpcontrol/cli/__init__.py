@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from qpcontrol.cli._interrupts import heeding_interrupts
 from qpcontrol.cli._output import say
 from qpcontrol.errors import InputError, QpcontrolError
 
@@ -38,7 +39,8 @@ def main(arguments: list[str] | None = None) -> None:
         for module in pkgutil.iter_modules(__path__):
             if not module.name.startswith("_"):
                 app.command(module.name)(importlib.import_module(f"{__name__}.{module.name}").command)
-        app(arguments, prog_name="qpcontrol")
+        with heeding_interrupts():
+            app(arguments, prog_name="qpcontrol")
     except QpcontrolError as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -9,7 +9,6 @@ import typer
 
 from qpcontrol.cli._data_options import By, panel_option, say_how_read
 from qpcontrol.cli._fit_options import Request, numbers_by_name, with_request
-from qpcontrol.cli._interrupts import heeding_interrupts
 from qpcontrol.cli._output import JsonFlag, OutFolder, print_json, print_table, progress_bar, say
 from qpcontrol.errors import InputError, QpcontrolError, UnknownNameError, shorten
 from qpcontrol.files import file_names, require_folder, write_csv
@@ -23,7 +22,6 @@ _POLICY = "Policy"
 
 
 @with_request
-@heeding_interrupts()
 def command(
     request: Request,
     by: By = None,

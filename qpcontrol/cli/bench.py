@@ -13,7 +13,6 @@ from typing import Annotated
 
 import typer
 
-from qpcontrol.cli._interrupts import heeding_interrupts
 from qpcontrol.cli._output import JsonFlag, OutFolder, plain, print_json, print_table, printable, progress_bar, say
 from qpcontrol.errors import InputError
 from qpcontrol.files import require_folder, write_csv
@@ -23,7 +22,6 @@ _FAMILY = "Add regions, robots, near-infeasible, degenerate, badly-scaled, or al
 _SOLVER = "A solver, such as daqp, checked or qpsolvers:osqp. May be repeated. By default all that are installed."
 
 
-@heeding_interrupts()
 def command(
     scenario: Annotated[str | None, typer.Argument(metavar="[SCENARIO]", help=_SOURCE)] = None,
     family: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_FAMILY)] = None,

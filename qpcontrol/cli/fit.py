@@ -9,7 +9,6 @@ import typer
 
 from qpcontrol.cli._data_options import say_how_read
 from qpcontrol.cli._fit_options import Request, with_request
-from qpcontrol.cli._interrupts import heeding_interrupts
 from qpcontrol.cli._output import JsonFlag, print_json, print_table, progress_bar, say
 from qpcontrol.errors import InputError, QpcontrolError
 from qpcontrol.files import require_folder, write_csv
@@ -18,7 +17,6 @@ _BACKTEST = 25
 
 
 @with_request
-@heeding_interrupts()
 def command(
     request: Request,
     backtest_days: Annotated[

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qpcontrol.cli._interrupts import heeding_interrupts, stop_if_interrupted
+from qpcontrol.cli._interrupts import stop_if_interrupted
 from qpcontrol.cli._output import (
     JsonFlag,
     OutFolder,
@@ -40,7 +40,6 @@ _VARY = (
 _POLICY = "Run this policy. May be repeated. By default all that plan nothing ahead."
 
 
-@heeding_interrupts()
 def command(
     scenario: ScenarioName = "us-2020",
     vary: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUES", help=_VARY)] = None,

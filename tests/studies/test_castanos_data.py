@@ -33,5 +33,5 @@ def test_the_prediction_for_mexico_city_against_the_raw_files():
 
 
 def test_a_missing_file_is_named(tmp_path):
-    with pytest.raises(InputError, match="cdmx_confirmed_by_onset_vintages.csv is neither in"):
+    with pytest.raises(InputError, match="no file cdmx_confirmed_by_onset_vintages.csv in"):
         castanos.with_data(tmp_path)

@@ -74,6 +74,9 @@ class Adapter:
         else:
             workspace = self._workspaces[program.matrix.shape] = _Workspace(program, self._settings)
         result = workspace.solver.solve(raise_error=False)
+        if result.info.status == "interrupted":
+            # OSQP catches Ctrl-C itself.
+            raise KeyboardInterrupt
         if result.info.status in ("solved", "solved inaccurate"):
             return Solution("solved", result.x.copy(), -result.y[: program.minimum.size])
         # A failed solve leaves diverged iterates and step size behind, which would spoil the next one.
