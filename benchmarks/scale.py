@@ -23,8 +23,11 @@ def ensemble(states, days):
 
 def measure() -> list[Row]:
     megabytes = int(in_fresh_process(MILLION)) * 1024 / 1e6
-    sizes = (100_000, p.DAYS), (1_000_000, p.DAYS), (100_000, 10 * p.DAYS)
-    (base, *others), _ = race(*(partial(ensemble, p.starts(members), days) for members, days in sizes), rounds=3)
+    few, many = p.starts(100_000), p.starts(1_000_000)
+    # The small run is timed ten times over, since a short time would catch the machine's quiet moments more often.
+    rivals = partial(ensemble, many, p.DAYS), partial(ensemble, few, 10 * p.DAYS)
+    (ten, *others), _ = race(lambda: [len(ensemble(few, p.DAYS)) for _ in range(10)], *rivals, rounds=3)
+    base = ten / 10
     rows = [row("1,000,000 members, the process's peak memory", megabytes, None, "MB", None, "< 500", megabytes < 500)]
     for what, time in zip(("members", "steps"), others, strict=True):
         work = f"ten times the {what}, against 100,000 members × 365 steps"
