@@ -35,7 +35,7 @@ def read_text(source: PathLike) -> str:
             raise UnknownNameError(f"there is no file {name}, and no built-in scenario of that name{hint}")
     data = read_bytes(name, MAX_SIZE)
     with place(name):
-        return decode(data, fallback="cp1252")
+        return decode(data)
 
 
 def parse(text: str) -> dict[str, Any]:

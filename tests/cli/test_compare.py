@@ -92,6 +92,12 @@ def test_encodings_and_line_ends_read_the_same(tmp_path, encoding):
     assert qc.Scenario.load(tmp_path / "s.toml").tables == qc.Scenario.from_text(TANK).tables
 
 
+def test_a_legacy_code_page_is_refused_and_not_guessed(tmp_path):
+    (tmp_path / "s.toml").write_bytes(TANK.encode("cp1253"))
+    with pytest.raises(qc.InputError, match="line 3 is not valid UTF-8"):
+        qc.Scenario.load(tmp_path / "s.toml")
+
+
 def test_a_built_in_scenario_is_written_out_but_never_over_a_file(capsys, tmp_path):
     arguments = "scenarios", "us-2020", "--out", tmp_path / "mine.toml"
     assert [command(capsys, *arguments)[0] for _ in range(2)] == [0, 2]
