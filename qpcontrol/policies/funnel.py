@@ -63,8 +63,7 @@ class Funnel(Policy):
 
 def strongest(model: Model) -> np.ndarray:
     """Full intervention: for each input, the bound that is farthest from rest."""
-    upward: np.ndarray = model.upper - model.rest >= model.rest - model.lower
-    return np.asarray(np.where(upward, model.upper, model.lower))
+    return np.asarray(np.where(model.upper - model.rest >= model.rest - model.lower, model.upper, model.lower))
 
 
 def _level(model: Model, given: Any, what: str, default: np.ndarray) -> np.ndarray:

@@ -70,14 +70,15 @@ def simulate_many(
     loop = closed_loop(model, policy, duration=duration, period=period, **options)
     changes = {"parameters": parameters, "plant_parameters": plant_parameters, "policy_parameters": policy_parameters}
     members = Members.of(loop, states, delays, changes)
-    threads = _cores() if workers is None else count(workers, "workers", 4096)
+    threads = cores() if workers is None else count(workers, "workers", 4096)
     watched = [watch] if isinstance(watch, str) else list(watch)
-    if not all(isinstance(text, str) for text in watch):
+    if not all(isinstance(text, str) for text in watched):
         raise InputError(f"watch takes formulas as text, got {shorten(watch)}")
     return _run(loop, members, threads, compiled, watched, paths=paths, progress=progress)
 
 
-def _cores() -> int:
+def cores() -> int:
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -92,7 +93,7 @@ def _run(
     progress: Progress | None = None,
 ) -> Runs:
     measures, report = Measures.of(loop.gauges, tuple(watch)), progress or (lambda share: None)
-    reason = obstacle(loop, measures) if compiled else "compiled=False was asked for"
+    reason = obstacle(loop, measures, wanted=compiled)
     route, lanes = "general" if reason else "compiled", 2 * vector_width()
     t, columns = np.append(loop.decision_times, loop.stops[-1]), (*loop.model.states, *loop.model.inputs)
     size = -(-members.count // lanes) * lanes

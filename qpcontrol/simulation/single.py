@@ -96,7 +96,7 @@ def start_notes(loop: Loop, x: Array) -> list[str]:
 
 def run_loop(loop: Loop, x: Array, *, compiled: bool = True, progress: Progress | None = None) -> Run:
     """One run of a checked loop, on the compiled path if it can take it."""
-    reason = obstacle(loop) if compiled else "compiled=False was asked for"
+    reason = obstacle(loop, wanted=compiled)
     trace = None if reason else run_compiled(loop, x)
     if trace is None:
         reason = reason or "the equations are stiff, or a step failed"

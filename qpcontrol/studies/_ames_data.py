@@ -15,7 +15,14 @@ from qpcontrol.report.advice import class_map, input_figure, limit_figure
 from qpcontrol.report.cells import figure, percent
 from qpcontrol.report.fitting import rate_figure, series_figure
 from qpcontrol.studies._findings import Claim, Findings
-from qpcontrol.studies._united_states import DIFFERENCES, NATION, OTHER_DATA, UnitedStates, errors_in_words
+from qpcontrol.studies._united_states import (
+    DIFFERENCES,
+    NATION,
+    OTHER_DATA,
+    UnitedStates,
+    errors_in_words,
+    sir_fit_claims,
+)
 
 CITATION = (
     'Ames, Molnár, Singletary and Orosz, "Safety-critical control of active interventions for COVID-19 mitigation", '
@@ -115,14 +122,7 @@ def _sir(data: UnitedStates) -> Part:
     shown = pd.Timestamp("2020-03-15")
     real = result.curves["cases"][shown + pd.Timedelta(days=round(result.delay))]
     claims = [
-        Claim.of_value("Fig. 2: SIR fit, β0", 0.51, result.parameters["beta0"], 0.005, OTHER_DATA),
-        Claim.of_value("Fig. 2: SIR fit, τ", 10, result.delay, 0.5, OTHER_DATA),
-        Claim.of_behaviour(
-            "Fig. 2: the SIR model follows the cases (error under 5 %)",
-            "a close fit",
-            errors_in_words(result),
-            result.relative_error["cases"] < 0.05,
-        ),
+        *sir_fit_claims("Fig. 2", result, beta=0.51, delay=10),
         Claim.of_behaviour(
             f"Cases on 15 March, when {result.data['cases'][shown]:,.0f} were reported",
             "over 100,000",

@@ -11,7 +11,14 @@ from qpcontrol.report.advice import limit_figure
 from qpcontrol.report.cells import figure
 from qpcontrol.report.fitting import rate_figure, series_figure
 from qpcontrol.studies._findings import Claim, Findings
-from qpcontrol.studies._united_states import DIFFERENCES, NATION, OTHER_DATA, UnitedStates, errors_in_words
+from qpcontrol.studies._united_states import (
+    DIFFERENCES,
+    NATION,
+    OTHER_DATA,
+    UnitedStates,
+    errors_in_words,
+    sir_fit_claims,
+)
 
 CITATION = (
     'Molnár, Singletary, Orosz and Ames, "Safety-critical control of compartmental epidemiological models with '
@@ -37,14 +44,7 @@ def with_data(directory: Path) -> Findings:
     first, second = infected.runs["barrier"], both.runs["barrier"]
     why = f"{OTHER_DATA} The paper gives neither the bounds nor the scale of the correction."
     claims = [
-        Claim.of_value("Fig. 1: SIR fit, β0", 0.33, sir.parameters["beta0"], 0.005, OTHER_DATA),
-        Claim.of_value("Fig. 1: SIR fit, τ", 11, sir.delay, 0.5, OTHER_DATA),
-        Claim.of_behaviour(
-            "Fig. 1: the SIR model follows the cases (error under 5 %)",
-            "a close fit",
-            errors_in_words(sir),
-            sir.relative_error["cases"] < 0.05,
-        ),
+        *sir_fit_claims("Fig. 1", sir, beta=0.33, delay=11),
         Claim.of_behaviour("Fig. 2: from the fitted state, I stays under 200,000", "kept", first.peak("I"), first.safe),
         *(
             Claim.of_value(

@@ -12,6 +12,7 @@ from qpcontrol.epidemics.surveillance import Surveillance, read_series
 from qpcontrol.epidemics.surveillance.regions import read_populations
 from qpcontrol.report.cells import percent
 from qpcontrol.studies._files import data_file
+from qpcontrol.studies._findings import Claim
 
 NATION = "USA"
 DIFFERENCES = [
@@ -70,3 +71,13 @@ class UnitedStates:
 def errors_in_words(fit: Fit) -> str:
     """The relative L2 errors of a fit."""
     return ", ".join(f"{name} {percent(error)}" for name, error in fit.relative_error.items())
+
+
+def sir_fit_claims(figure: str, fit: Fit, *, beta: float, delay: float) -> list[Claim]:
+    """A national SIR fit beside the `beta` and the `delay` that a paper prints with its `figure`."""
+    follows = f"{figure}: the SIR model follows the cases (error under 5 %)"
+    return [
+        Claim.of_value(f"{figure}: SIR fit, β0", beta, fit.parameters["beta0"], 0.005, OTHER_DATA),
+        Claim.of_value(f"{figure}: SIR fit, τ", delay, fit.delay, 0.5, OTHER_DATA),
+        Claim.of_behaviour(follows, "a close fit", errors_in_words(fit), fit.relative_error["cases"] < 0.05),
+    ]

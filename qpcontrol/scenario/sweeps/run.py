@@ -22,7 +22,8 @@ from qpcontrol.scenario.sweeps.members import Job, Outcome, figure_names, path_n
 from qpcontrol.scenario.sweeps.result import Sweep
 from qpcontrol.scenario.sweeps.routes import is_quick, plan
 from qpcontrol.scenario.sweeps.store import Manifest, Piece
-from qpcontrol.scenario.sweeps.workers import completed, cores, dask_cluster, local_processes, run_span
+from qpcontrol.scenario.sweeps.workers import completed, dask_cluster, local_processes, run_span
+from qpcontrol.simulation.ensemble import cores
 
 #: Left to choose, a sweep starts processes once the work that remains looks longer than this many seconds.
 WORTH_PROCESSES = 10.0

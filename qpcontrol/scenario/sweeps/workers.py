@@ -43,11 +43,6 @@ class WorkerLost(Exception):
     """The process that ran some members ended before they did."""
 
 
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def run_span(job: Job, first: int, stop: int, threads: int = 1, release: str | None = None) -> Outcome:
     """Run the members from `first` up to `stop`. A remote caller states its `release` of qpcontrol."""
     if release not in (None, version("qpcontrol")):

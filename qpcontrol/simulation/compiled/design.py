@@ -19,8 +19,10 @@ from qpcontrol.simulation.measures import Measures
 LARGEST_FOR_A_RUN, LARGEST_FOR_MANY = 60_000, 600_000
 
 
-def obstacle(loop: Loop, measures: Measures | None = None) -> str:
-    """Why the loop cannot be compiled, or nothing. An ensemble gives its `measures`."""
+def obstacle(loop: Loop, measures: Measures | None = None, *, wanted: bool = True) -> str:
+    """Why the loop is not compiled, or nothing. An ensemble gives its `measures`."""
+    if not wanted:
+        return "compiled=False was asked for"
     policy, law = loop.policy, loop.policy.law
     if law is None and getattr(policy, "quick_route", None) is None:
         return f"the step of this {type(policy).__name__} runs in Python"

@@ -73,6 +73,7 @@ class Launcher:
             "breaks": np.array([*loop.policy.model.breaks, np.inf]),
         }
         if design.law is None:
+            # This compiles the filter's step once, before threads would each do so.
             self._step_arrays()
 
     def run(self, members: Array, outputs: Mapping[str, Array], *, stride: int = 0, capacity: int = 0) -> float:
